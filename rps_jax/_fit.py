@@ -1,0 +1,161 @@
+"""`fit`: from a table to its Rashomon set."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import pandas as pd
+
+from rps_jax import _checks, _hardware
+from rps_jax._data.dialect import Dialect
+from rps_jax._data.moments import Moments
+from rps_jax._data.read import read_table
+from rps_jax._data.rows import Request, Rows, prepare
+from rps_jax._models.choose import check_model, likelihood
+from rps_jax._models.custom import Model
+from rps_jax._models.priors import Prior, check_prior
+from rps_jax._problem import Problem
+from rps_jax._results.members import Members
+from rps_jax._results.rashomon_set import RashomonSet
+from rps_jax._search.monitor import Stats
+from rps_jax._search.profile import Planner
+from rps_jax._search.solve import Solver
+from rps_jax._threshold import DEFAULT, Threshold
+
+
+def fit(
+    data: Any,
+    outcome: Hashable,
+    features: Iterable[Hashable],
+    *,
+    levels: Mapping[Any, Iterable[Any]] | None = None,
+    bins: Mapping[Any, int | Iterable[Any]] | None = None,
+    controls: Iterable[Hashable] = (),
+    strata: Iterable[Hashable] = (),
+    pool_across: Iterable[Hashable] = (),
+    weights: Hashable | None = None,
+    model: str | Model | Callable[[pd.DataFrame], Any] = "mean",
+    prior: str | Callable[[int], float] = "pools",
+    penalty: float | None = None,
+    eta: float | None = None,
+    variance: float | None = None,
+    g: float | None = None,
+    tau: float | None = None,
+    epsilon: float | None = None,
+    threshold: float | None = None,
+    top: int | None = None,
+    max_pools: int | None = None,
+    max_size: int = 10_000_000,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+    devices: int | Literal["all"] | Sequence[jax.Device] | None = None,
+    precision: Literal["float32", "float64"] | None = None,
+    memory: float = _hardware.DEFAULT_MEMORY,
+    read: Mapping[str, Any] | None = None,
+) -> RashomonSet:
+    """Find every near-optimal way to pool the combinations of `features`.
+
+    A partition scores `loss / n + penalty · pools`, and its posterior is proportional to
+    `exp(−eta · score)`. The set is complete, or the call raises.
+
+    Args:
+        data: A DataFrame (pandas or polars), an Arrow table, a dict of columns, or the path of a
+            CSV, TSV, xlsx, Parquet or Stata file.
+        outcome: The column to explain.
+        features: The columns whose combinations are the cells.
+        levels: `{feature: [lowest, ..., highest]}`. Text needs this; numbers and dates do not.
+        bins: `{feature: edges}`, closed on the right, or `{feature: number of quantile bins}`.
+        controls: Features whose lowest level means "off". On and off are different profiles.
+        strata: Unordered features. Each level is a different profile.
+        pool_across: Controls across which pools may merge, so that an effect can be exactly zero.
+        weights: A column of row weights.
+        model: "mean", "unequal_variance", "bernoulli", "linear", a function that turns a DataFrame
+            of the features into basis columns, or a `Model`.
+        prior: "pools", "covariance", or an increasing function of the number of pools.
+        penalty: The cost of a pool. By default `log(1 + g) / (2 eta)` for each coefficient.
+        eta: By default `n g / (2 variance (1 + g))`, or `n` for models without a variance.
+        variance: Of the noise. By default it is estimated within cells.
+        g: Of the g-prior. By default `n`.
+        tau: Keep partitions at least `1 − tau` times as probable as the best. If no threshold is
+            given, this is 0.95.
+        epsilon: Keep scores of at most `1 + epsilon` times the best.
+        threshold: Keep scores of at most this.
+        top: Keep this many of the best.
+        max_pools: Consider only partitions with at most this many pools in all.
+        max_size: Raise rather than build a larger set than this.
+        time_limit: Seconds after which to raise a `TimeoutError` with the bounds so far.
+        progress: Whether to show a progress bar. By default, long runs show one to a person.
+        devices: A number of local devices, "all" (of every host), or a list. By default one.
+        precision: In which to prune. Scores are float64 either way. By default "float64" wherever
+            the device has it.
+        memory: The search's budget, in GB.
+        read: Overrides for guesses about a file: `encoding`, `delimiter`, `header_row`, `sheet`,
+            `decimal`, `date_order`, `missing`.
+    """
+    hardware = _hardware.choose(
+        devices=devices,
+        precision=precision,
+        memory=memory,
+        time_limit=time_limit,
+        progress=progress,
+    )
+    wanted = Threshold.choose(tau=tau, epsilon=epsilon, threshold=threshold, top=top) or DEFAULT
+    max_size = _checks.count("max_size", max_size)
+    max_pools = None if max_pools is None else _checks.count("max_pools", max_pools)
+    penalty = None if penalty is None else _checks.number("penalty", penalty, at_least=0)
+    eta, variance, g = (
+        None if value is None else _checks.number(name, value, above=0)
+        for name, value in {"eta": eta, "variance": variance, "g": g}.items()
+    )
+    check_model(model, variance)
+    check_prior(prior)
+    request = Request.check(
+        outcome,
+        features,
+        weights=weights,
+        controls=controls,
+        strata=strata,
+        pool_across=pool_across,
+        levels=levels,
+        bins=bins,
+    )
+
+    rows = prepare(read_table(data, request.wanted, Dialect.check(read)), request)
+    problem = _pose(rows, model, prior, penalty, eta, variance, g, max_pools)
+    del rows
+    planner = Planner(problem.blocks, hardware, _hardware.overrides.get().kernel)
+    monitor = hardware.monitor
+    try:
+        solution = Solver(problem.blocks, problem.objective, planner, max_size).solve(wanted)
+    finally:
+        monitor.close()
+    members = Members.of(problem, range(len(problem.blocks)), solution)
+    used = tuple(map(str, hardware.devices))
+    stats = Stats(
+        monitor.visited, monitor.pruned, monitor.seconds, tuple(sorted(monitor.kernels)), used
+    )
+    return RashomonSet(members, wanted, solution.threshold, solution.best, stats)
+
+
+def _pose(
+    rows: Rows,
+    model: Any,
+    prior: Any,
+    penalty: float | None,
+    eta: float | None,
+    variance: float | None,
+    g: float | None,
+    max_pools: int | None,
+) -> Problem:
+    """Fill in the defaults, which follow the g-prior."""
+    moments = Moments.of(rows)
+    fitted = likelihood(model, rows, moments, variance, needs_variance=eta is None)
+    n = moments.n
+    g = g or float(n)
+    eta = eta or (n * g / (2 * fitted.variance * (1 + g)) if fitted.variance else float(n))
+    if penalty is None:
+        penalty = fitted.coefficients * math.log1p(g) / (2 * eta)
+    cells = sum(profile.grid.cells for profile in rows.design.profiles)
+    chosen = Prior.choose(prior, penalty, max_pools, cells)
+    return Problem(rows.column.name, rows.design, moments, rows.left_out, fitted, chosen, eta, g)

@@ -1,0 +1,36 @@
+"""The negative log-likelihood of a 0/1 outcome at each pool's rate."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rps_jax._data.moments import Moments
+from rps_jax._data.rows import Rows
+from rps_jax._models.likelihood import Likelihood
+
+
+@dataclasses.dataclass(frozen=True)
+class LogLoss:
+    """Totals are the weight and the weight of the ones."""
+
+    monotone = True
+
+    def loss(self, totals: jax.Array) -> jax.Array:
+        weight, ones = totals
+        counts = (ones, weight - ones)
+        return -sum(jnp.where(count > 0, count * jnp.log(count / weight), 0) for count in counts)
+
+    def coefficients(self, totals: jax.Array) -> jax.Array:
+        return totals[1:] / totals[0]
+
+
+def bernoulli(rows: Rows, moments: Moments) -> Likelihood:
+    other = (rows.outcome != 0) & (rows.outcome != 1)
+    if other.any():
+        raise rows.column.error(
+            int(other.argmax()),
+            "is not 0/1 or boolean, as model='bernoulli' needs. Recode the outcome, or change model=.",
+        )
+    return Likelihood("bernoulli", LogLoss(), np.column_stack([moments.weight, moments.total]))

@@ -1,0 +1,33 @@
+"""Squared error around each pool's mean."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from rps_jax._data.moments import Moments
+from rps_jax._models.likelihood import Likelihood
+
+
+@dataclasses.dataclass(frozen=True)
+class SquaredError:
+    """Totals are the weight and the centred sum. The sum of squares is the same for every Σ."""
+
+    monotone = True
+
+    def loss(self, totals: jax.Array) -> jax.Array:
+        return -(totals[1] ** 2) / totals[0]
+
+    def coefficients(self, totals: jax.Array) -> jax.Array:
+        return totals[1:] / totals[0]
+
+
+def mean(moments: Moments, variance: float, name: str = "mean") -> Likelihood:
+    totals = np.column_stack([moments.weight, moments.centred])
+    return Likelihood(name, SquaredError(), totals, moments.squares, moments.mean, variance)
+
+
+def unequal_variance(moments: Moments, variance: float, *, known: bool) -> Likelihood:
+    """Weights each cell by its precision, shrunk towards the common one."""
+    moments = moments.reweighted((moments.rows + 3) / (moments.error + 4 * variance))
+    return mean(moments, variance if known else moments.variance(warn=False), "unequal_variance")

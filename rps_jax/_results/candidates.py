@@ -1,0 +1,96 @@
+"""One block's candidates, and what each says about any cell."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from rps_jax._data.design import Profile
+from rps_jax._grid import segment_sums, starts
+from rps_jax._models.likelihood import Fit
+from rps_jax._problem import Problem
+
+ENTRIES = 2**20  # in the largest working array
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, so that an array of `width` columns stays small."""
+    step = max(1, ENTRIES // max(1, width))
+    return (slice(first, first + step) for first in range(0, count, step))
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidates:
+    """A *part* is a box of one profile. Without merges, the parts are the pools."""
+
+    problem: Problem
+    block: int
+    sigmas: np.ndarray  # [C, bytes] packed cuts, profile by profile
+    groups: np.ndarray  # [C, parts] 1 + the first part of each part's pool; [C, 0] without merges
+    pools: np.ndarray  # [C]
+
+    def __len__(self) -> int:
+        return len(self.pools)
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Candidates":
+        arrays = (self.sigmas[which], self.groups[which], self.pools[which])
+        return Candidates(self.problem, self.block, *arrays)
+
+    @property
+    def occupied(self) -> np.ndarray:
+        """The block's places among the design's occupied cells."""
+        design = self.problem.design
+        return np.concatenate([design.profiles[p].occupied for p in design.blocks[self.block]])
+
+    def profiles(self) -> Iterator[tuple[int, Profile, np.ndarray]]:
+        """Each profile's number, the profile, and its cuts [C, J]."""
+        design, first = self.problem.design, 0
+        for index in design.blocks[self.block]:
+            grid = design.profiles[index].grid
+            yield (
+                index,
+                design.profiles[index],
+                grid.unpack(self.sigmas[:, first : first + grid.bytes]),
+            )
+            first += grid.bytes
+
+    def labels(self, cells: np.ndarray) -> np.ndarray:
+        """[Q, M] -> [C, Q] each cell's pool, named by its first part."""
+        home = self.problem.design.profile_of(cells)
+        labels, earlier = np.empty((len(self), len(cells)), np.int64), np.zeros((len(self), 1), int)
+        for index, profile, cuts in self.profiles():
+            inside = home == index
+            labels[:, inside] = earlier + profile.grid.labels(cuts, profile.local(cells[inside]))
+            earlier += profile.grid.pools(cuts)[:, None]
+        if self.groups.shape[1]:
+            return np.take_along_axis(self.groups, labels, axis=1).astype(np.int64) - 1
+        return labels
+
+    def read(self, cells: np.ndarray, fit: Fit | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """[Q, M] -> labels and estimates, both [C, Q]. An empty pool estimates NaN."""
+        problem, occupied = self.problem, self.occupied
+        asked = np.concatenate([problem.design.cells[occupied], cells])
+        totals, fit = problem.likelihood.totals[occupied], fit or problem.coefficients
+        labels, values = (
+            np.empty((len(self), len(cells)), np.int64),
+            np.empty((len(self), len(cells))),
+        )
+        for some in chunks(len(self), len(asked) * problem.likelihood.coefficients):
+            pools = self[some].labels(asked)
+            labels[some] = pools[:, len(occupied) :]
+            pools = _number_apart(pools)
+            fitted = fit(segment_sums(pools[:, : len(occupied)], totals, pools.max() + 1))
+            values[some] = problem.likelihood.predict(
+                fitted.take(pools[:, len(occupied) :], axis=0), cells
+            )
+        return labels, values
+
+
+def _number_apart(labels: np.ndarray) -> np.ndarray:
+    """[C, X] small numbers for the pools, with none shared between rows."""
+    if labels.max() > 4 * labels.shape[1]:  # a wide design: skip the pools that are not in sight
+        labels = pd.factorize(labels.ravel())[0].reshape(labels.shape)
+        labels = labels * len(labels) + np.arange(len(labels))[:, None]
+        return pd.factorize(labels.ravel())[0].reshape(labels.shape)
+    return labels + starts(labels.max(1) + 1)[:, None]

@@ -1,0 +1,168 @@
+"""Members, held as one small index for each block, and averages over them."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from rps_jax._models.likelihood import Fit
+from rps_jax._problem import Problem
+from rps_jax._results.candidates import Candidates, chunks
+from rps_jax._search.merge_tree import MergeNodes
+from rps_jax._search.solve import Solution
+
+Choices = Mapping[int, np.ndarray]  # block -> [N] places among its candidates
+
+
+@dataclasses.dataclass(frozen=True)
+class Joint:
+    """The distinct ways in which members choose the candidates of some blocks."""
+
+    choices: Choices  # [U]
+    mass: np.ndarray  # [U] posterior weight
+    count: np.ndarray  # [U] members
+
+
+@dataclasses.dataclass(frozen=True)
+class Members:
+    problem: Problem
+    candidates: Mapping[int, Candidates]
+    choices: Choices
+    scores: np.ndarray  # [N] ascending
+
+    @classmethod
+    def of(cls, problem: Problem, blocks: Iterable[int], solution: Solution) -> Self:
+        candidates = {}
+        for block, leaves in zip(blocks, solution.lists):
+            width = sum(tally.grid.bytes for tally in problem.blocks[block].tallies)
+            groups = np.zeros((len(leaves), 0), np.uint16)
+            if isinstance(leaves, MergeNodes):
+                groups = leaves.groups
+            candidates[block] = Candidates(
+                problem, block, leaves.path[:, :width], groups, leaves.pools
+            )
+        return cls(problem, candidates, dict(zip(candidates, solution.choices)), solution.scores)
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def __getitem__(self, which: slice) -> "Members":
+        return Members(self.problem, self.candidates, pick(self.choices, which), self.scores[which])
+
+    def copy(self) -> "Members":
+        """With its own arrays, and only the candidates that some member uses."""
+        candidates, choices = {}, {}
+        for block, choice in self.choices.items():
+            used = np.bincount(choice, minlength=len(self.candidates[block])) > 0
+            candidates[block] = self.candidates[block][used]
+            choices[block] = (used.cumsum() - 1).astype(choice.dtype).take(choice)
+        return Members(self.problem, candidates, choices, self.scores.copy())
+
+    @functools.cached_property
+    def log_evidence(self) -> float:
+        return float(logsumexp(-self.problem.eta * self.scores)) if len(self) else -np.inf
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        odds = np.exp(self.problem.eta * (self.scores[:1] - self.scores))
+        return odds / (odds.sum() or 1)
+
+    @functools.cached_property
+    def pools(self) -> np.ndarray:
+        pools = np.zeros(len(self), np.int64)
+        for block, choice in self.choices.items():
+            pools += self.candidates[block].pools.take(choice)
+        return pools
+
+    def masses(self, block: int) -> np.ndarray:
+        """[C] each candidate's posterior weight."""
+        return np.bincount(self.choices[block], self.weights, len(self.candidates[block]))
+
+    def joint(self, blocks: Iterable[int]) -> Joint:
+        choices, places = distinct({block: self.choices[block] for block in blocks})
+        return Joint(choices, np.bincount(places, self.weights), np.bincount(places))
+
+    def read(
+        self, choices: Choices, cells: np.ndarray, fit: Fit | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pool labels within blocks, and estimates, both [U, Q]; NaN outside the chosen blocks."""
+        home = self.problem.design.block_of(cells)
+        size = (len(next(iter(choices.values()))), len(cells))
+        labels, values = np.full(size, -1), np.full(size, np.nan)
+        for block in choices.keys() & set(np.unique(home).tolist()):
+            # A random fit must be drawn afresh for every row.
+            places, chosen = (slice(None), choices[block]) if fit else pd.factorize(choices[block])
+            found = self.candidates[block][chosen].read(cells[home == block], fit)
+            labels[:, home == block], values[:, home == block] = (part[places] for part in found)
+        return labels, values
+
+    def expect(self, cells: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        """[R, T, M], [R, T] -> [R] the mean of Σ sign · estimate, where every term is defined."""
+        means = np.full(len(cells), np.nan)
+        for rows, blocks in families(self.problem, cells):
+            if blocks[0] < 0:
+                continue
+            if len(blocks) == 1:
+                mass = self.masses(blocks[0])
+                choices: Choices = {blocks[0]: np.flatnonzero(mass)}
+                mass = mass[mass > 0]
+            else:
+                joint = self.joint(blocks)
+                choices, mass = joint.choices, joint.mass
+            total, defined = np.zeros((2, len(rows)))
+            for some in chunks(len(mass), signs[rows].size):
+                _, values = self.read(pick(choices, some), np.concatenate(cells[rows]))
+                sums = (values.reshape(-1, *signs[rows].shape) * signs[rows]).sum(-1)
+                total += mass[some] @ np.nan_to_num(sums)
+                defined += mass[some] @ ~np.isnan(sums)
+            means[rows] = ratio(total, defined)
+        return means
+
+    def cut_probabilities(self, block: int) -> dict[int, np.ndarray]:
+        """For each of the block's profiles, [J]."""
+        mass, sums = self.masses(block), dict[int, np.ndarray]()
+        for some in chunks(len(mass), self.problem.blocks[block].bits):
+            for index, _, cuts in self.candidates[block][some].profiles():
+                sums[index] = sums.get(index, 0) + mass[some] @ cuts
+        return sums
+
+
+def pick(choices: Choices, which: slice | np.ndarray) -> Choices:
+    return {block: choice[which] for block, choice in choices.items()}
+
+
+def distinct(choices: Choices) -> tuple[Choices, np.ndarray]:
+    """The distinct rows of `choices`, and each row's place among them."""
+    keys, size = np.zeros(len(next(iter(choices.values()))), np.int64), 1
+    for choice in choices.values():
+        options = int(choice.max()) + 1
+        if size * options >= 2**62:
+            keys, seen = pd.factorize(keys)
+            size = len(seen)
+        keys *= options
+        keys += choice
+        size *= options
+    places, seen = pd.factorize(keys)
+    example = np.empty(len(seen), np.int64)
+    example[places] = np.arange(len(places))
+    return pick(choices, example), places
+
+
+def families(problem: Problem, cells: np.ndarray) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
+    """Rows of `cells` [R, T, M] grouped by the blocks that they touch; −1 is no block."""
+    if not len(cells):
+        return
+    homes = problem.design.block_of(cells.reshape(-1, cells.shape[-1])).reshape(cells.shape[:2])
+    kinds, places = distinct(dict(enumerate(homes.T + 1)))
+    groups = np.split(np.argsort(places, kind="stable"), np.bincount(places).cumsum()[:-1])
+    for rows, blocks in zip(groups, zip(*kinds.values())):
+        yield rows, tuple(sorted({int(block) - 1 for block in blocks}))
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """NaN where `bottom` is 0."""
+    return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)

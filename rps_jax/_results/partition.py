@@ -1,0 +1,175 @@
+"""One member of a set."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rps_jax import _checks
+from rps_jax._data.design import MOST_LISTED, tidy_frame
+from rps_jax._grid import segment_sums
+from rps_jax._results.candidates import Candidates
+from rps_jax._results.members import Members, ratio
+from rps_jax._search.groups import adjacent, touching
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """A partition's boxes, in reading order. A merged pool has several."""
+
+    profile: np.ndarray  # [parts]
+    number: np.ndarray  # [parts] within the profile, as the search numbers them
+    first: np.ndarray  # [parts, M] lowest levels
+    last: np.ndarray  # [parts, M] highest levels
+    pool: np.ndarray  # [parts]
+
+
+class Partition:
+    """One way to pool the cells. Get it from a set, as `rps.map` or `rps[i]`."""
+
+    def __init__(self, member: Members) -> None:
+        self._member, self._problem, self._design = member, member.problem, member.problem.design
+
+    @property
+    def score(self) -> float:
+        """`loss / n` plus the prior's penalty."""
+        return float(self._member.scores[0])
+
+    @property
+    def n_pools(self) -> int:
+        """Empty pools count, and a merged pool counts once."""
+        return int(self._member.pools[0])
+
+    @property
+    def sigmas(self) -> dict[str, dict[Any, np.ndarray]]:
+        """`{profile: {feature: bits}}`, where 1 pools two adjacent levels and 0 cuts between."""
+        return {
+            profile.name: self._design.sigma(profile, self._cuts[index])
+            for index, profile in enumerate(self._design.profiles)
+        }
+
+    @property
+    def pools(self) -> pd.DataFrame:
+        """A row for each pool: its levels, its rows, its estimate, and any coefficients.
+
+        Where the parts of a merged pool differ, each part's levels are given, split by " | ".
+        """
+        problem, count = self._problem, self.n_pools
+        labels, moments = self._labels(self._design.cells)[None], problem.moments
+        totals = segment_sums(labels, problem.likelihood.totals, count)
+        fitted = problem.coefficients(totals)
+        fitted[:, 0] += problem.likelihood.centre
+        results = {"rows": np.bincount(labels[0], moments.rows, count).astype(int)}
+        results["estimate"] = fitted[:, 0]
+        if (basis := problem.likelihood.basis) is not None:
+            weight, total = totals[:, 0], totals[:, fitted.shape[1]]  # the intercept's row
+            results["estimate"] = problem.likelihood.centre + ratio(total, weight)
+            names = ["intercept", *(f"slope {name}" for name in basis.names)]
+            results |= dict(zip(names, basis.original(fitted).T))
+        spans = {feature.name: self._spans(m) for m, feature in enumerate(self._design.features)}
+        return tidy_frame(spans, results).rename_axis("pool")
+
+    def labels(self, rows: Any) -> np.ndarray:
+        """Each row's place in `pools`; −1 if it lacks a feature or its profile has no data."""
+        cells, places = self._design.encode(rows)
+        return np.append(self._labels(cells), -1)[places]
+
+    def predict(self, rows: Any) -> np.ndarray:
+        """Each row's estimate; NaN if it lacks a feature, or its pool or profile has no data."""
+        cells, places = self._design.encode(rows)
+        _, values = self._member.read(self._member.choices, cells)
+        return np.append(values[0], np.nan)[places]
+
+    def intersection(self, first: str, second: str) -> pd.DataFrame:
+        """The paper's intersection matrix of two adjacent profiles, named as in `sigmas`.
+
+        Rows and columns are the profiles' pools. An entry is 1 if the two are merged, 0 if they
+        touch and are both free of the other profile, and infinite otherwise.
+        """
+        pair = [self._profile_named(first, "first"), self._profile_named(second, "second")]
+        number = int(self._design.block_of(self._design.profiles[pair[0]].first[None])[0])
+        block, profiles = self._problem.blocks[number], self._design.blocks[number]
+        steps = [
+            step for step in adjacent(block.switches) if {profiles[i] for i in step} == {*pair}
+        ]
+        if not steps:
+            raise ValueError(
+                f"The profiles {first!r} and {second!r} cannot merge: they must differ in exactly "
+                "one control, and it must be in pool_across=."
+            )
+        low, high = (profiles[place] for place in steps[0])
+        _, lower, higher = touching(block, *steps[0], self._cuts[low][None], self._cuts[high][None])
+        parts = self._parts
+        rows, columns = (np.flatnonzero(parts.profile == side) for side in (low, high))
+        matrix = np.full((len(rows), len(columns)), np.inf)
+        matrix[lower, higher] = 0
+        matrix = matrix[np.ix_(parts.number[rows], parts.number[columns])]
+        merged = parts.pool[rows, None] == parts.pool[columns]
+        matrix[merged.any(1)] = matrix[:, merged.any(0)] = np.inf
+        matrix[merged] = 1
+        index, header = (
+            pd.Index(parts.pool[places], name=self._design.profiles[side].name)
+            for places, side in ((rows, low), (columns, high))
+        )
+        frame = pd.DataFrame(matrix, index, header)
+        return frame if pair[0] == low else frame.T
+
+    def __repr__(self) -> str:
+        return f"Partition(score={self.score:.8g}, n_pools={self.n_pools})"
+
+    def _repr_html_(self) -> str:
+        table = self.pools.to_html(max_rows=60)
+        return f"<div class='tex2jax_ignore mathjax_ignore'><p>{self!r}</p>{table}</div>"
+
+    def _profile_named(self, name: str, argument: str) -> int:
+        names = [profile.name for profile in self._design.profiles]
+        if name not in names:
+            raise ValueError(
+                f"{argument}= is {name!r}, which is not a profile with data."
+                f"{_checks.suggestion(name, names)} They are {_checks.listing(names)}."
+            )
+        return names.index(name)
+
+    @functools.cached_property
+    def _chosen(self) -> list[Candidates]:
+        return [self._member.candidates[b][choice] for b, choice in self._member.choices.items()]
+
+    @functools.cached_property
+    def _cuts(self) -> dict[int, np.ndarray]:
+        """For each profile, [J]."""
+        return {index: cuts[0] for chosen in self._chosen for index, _, cuts in chosen.profiles()}
+
+    @functools.cached_property
+    def _parts(self) -> Parts:
+        if self.n_pools > MOST_LISTED:
+            raise ValueError(f"{self.n_pools:,} pools are too many to list. Use sigmas or predict.")
+        columns = []
+        for index, profile in enumerate(self._design.profiles):
+            lowest, highest = profile.grid.boxes(self._cuts[index][None])
+            first, last = np.tile(profile.first, (2, len(lowest), 1))
+            first[:, profile.axes] += lowest
+            last[:, profile.axes] += highest
+            order = np.argsort(self._design.flat(first))
+            columns.append((np.full(len(order), index), order, first[order], last[order]))
+        home, number, first, last = map(np.concatenate, zip(*columns))
+        return Parts(home, number, first, last, pd.factorize(self._keys(first))[0])
+
+    def _keys(self, cells: np.ndarray) -> np.ndarray:
+        """[Q] a number that only the cells of one pool share; negative without a profile."""
+        home, keys = self._design.block_of(cells), np.full(len(cells), -1)
+        for block in np.unique(home[home >= 0]):
+            labels = self._chosen[block].labels(cells[home == block])[0]
+            keys[home == block] = labels * len(self._chosen) + block
+        return keys
+
+    def _labels(self, cells: np.ndarray) -> np.ndarray:
+        return pd.Index(pd.unique(self._keys(self._parts.first))).get_indexer(self._keys(cells))
+
+    def _spans(self, m: int) -> list[str]:
+        parts, feature = self._parts, self._design.features[m]
+        spans: list[list[str]] = [[] for _ in range(self.n_pools)]
+        for pool, first, last in zip(parts.pool, parts.first[:, m], parts.last[:, m]):
+            spans[pool].append(feature.span(first, last))
+        return [each[0] if len(set(each)) == 1 else " | ".join(each) for each in spans]

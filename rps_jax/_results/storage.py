@@ -1,0 +1,244 @@
+"""The file format of a saved set: a zip archive of a JSON header and `.npy` arrays, with no pickles.
+
+Files of every earlier version must keep opening. To change the format, raise `VERSION`, migrate
+older headers in `_read`, and add a file of the new version to the tests.
+"""
+
+import contextlib
+import dataclasses
+import datetime
+import io
+import json
+import math
+import os
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rps_jax._data.design import Design
+from rps_jax._data.dialect import Dialect
+from rps_jax._data.feature import Feature
+from rps_jax._data.moments import Moments
+from rps_jax._data.read import first_bytes
+from rps_jax._files import replacing
+from rps_jax._kernels.scoring import row_losses
+from rps_jax._models.basis import Basis
+from rps_jax._models.choose import built_in_rule
+from rps_jax._models.custom import CustomRule, Model
+from rps_jax._models.likelihood import Likelihood
+from rps_jax._models.priors import Prior
+from rps_jax._problem import Problem, host
+from rps_jax._results.candidates import Candidates
+from rps_jax._results.members import Members
+from rps_jax._search.monitor import Stats
+from rps_jax._threshold import Threshold
+
+FORMAT, VERSION = "rps-jax set", 1
+_HEADER = "rps-jax.json"
+
+
+class Saved(NamedTuple):
+    members: Members
+    rule: Threshold
+    threshold: float
+    best: float
+    stats: Stats
+
+
+def save(path: str | os.PathLike[str], saved: Saved) -> None:
+    with replacing(path) as file:
+        _write(file, saved)
+
+
+def load(path: str | os.PathLike[str], model: Model | None) -> Saved:
+    file = Path(path).expanduser()
+    if not first_bytes(file).startswith(b"PK"):
+        raise ValueError(f"{path} is not a saved rps-jax set.")
+    with file.open("rb") as content:
+        return _read(content, str(path), model)
+
+
+def to_bytes(saved: Saved) -> bytes:
+    _write(content := io.BytesIO(), saved)
+    return content.getvalue()
+
+
+def from_bytes(content: bytes, model: Model | None) -> Saved:
+    return _read(io.BytesIO(content), "The pickle", model)
+
+
+def _write(file: IO[bytes], saved: Saved) -> None:
+    members, problem = saved.members, saved.members.problem
+    design, likelihood = problem.design, problem.likelihood
+    content = {
+        "outcome": problem.outcome,
+        "features": [_fields(feature) for feature in design.features],
+        "pool_across": design.pool_across,
+        "cells": design.cells,
+        "dialect": _fields(design.dialect),
+        "moments": _fields(problem.moments),
+        "left_out": list(problem.left_out.items()),
+        "likelihood": _fields(likelihood, "rule", "basis"),
+        "basis": likelihood.basis and _fields(likelihood.basis),
+        "own_model": _fingerprint(problem) if isinstance(likelihood.rule, CustomRule) else None,
+        "prior": _fields(problem.prior),
+        "eta": problem.eta,
+        "g": problem.g,
+        "candidates": [_fields(each, "problem") for each in members.candidates.values()],
+        "choices": list(members.choices.values()),
+        "scores": members.scores,
+        "rule": _fields(saved.rule),
+        "threshold": saved.threshold,
+        "best": saved.best,
+        "stats": _fields(saved.stats),
+    }
+    arrays: list[np.ndarray] = []
+    header = {"format": FORMAT, "version": VERSION, "content": _encode(content, arrays)}
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
+        for index, array in enumerate(arrays):
+            with archive.open(f"{index}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.ascontiguousarray(array), allow_pickle=False)
+
+
+def _read(file: IO[bytes], name: str, model: Model | None) -> Saved:
+    with _damage_reported(name):
+        archive = zipfile.ZipFile(file)
+        header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
+        version = int(header["version"]) if header and header["format"] == FORMAT else None
+    if version is None:
+        raise ValueError(f"{name} is not a saved rps-jax set.")
+    if version > VERSION:
+        raise ValueError(
+            f"{name} was saved by a newer rps-jax, in format {version}; this one reads formats "
+            f"up to {VERSION}. Upgrade rps-jax."
+        )
+    with _damage_reported(name):
+        content = _decode(header["content"], archive)
+        saved, fingerprint = _build(content, model), content["own_model"]
+    _check_model(saved.members.problem, fingerprint, model, name)
+    return saved
+
+
+@contextlib.contextmanager
+def _damage_reported(name: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # damage can surface from zip, zlib, JSON, NumPy or a missing field
+        raise ValueError(f"{name} is truncated or damaged, and cannot be opened: {error}") from None
+
+
+def _build(content: dict[str, Any], model: Model | None) -> Saved:
+    features = tuple(Feature(**fields) for fields in content["features"])
+    design = Design(
+        features, content["pool_across"], content["cells"], Dialect(**content["dialect"])
+    )
+    basis = content["basis"] and Basis(**content["basis"])
+    rule = built_in_rule(content["likelihood"]["name"], basis)
+    problem = Problem(
+        content["outcome"],
+        design,
+        Moments(**content["moments"]),
+        dict(content["left_out"]),
+        Likelihood(
+            **content["likelihood"],
+            rule=CustomRule(model) if isinstance(model, Model) else rule,
+            basis=basis,
+        ),
+        Prior(**content["prior"]),
+        content["eta"],
+        content["g"],
+    )
+    candidates = {each["block"]: Candidates(problem, **each) for each in content["candidates"]}
+    choices = dict(zip(candidates, content["choices"], strict=True))
+    members = Members(problem, candidates, choices, content["scores"])
+    wanted, stats = Threshold(**content["rule"]), Stats(**content["stats"])
+    return Saved(members, wanted, content["threshold"], content["best"], stats)
+
+
+def _check_model(problem: Problem, fingerprint: np.ndarray | None, model: Any, name: str) -> None:
+    fitted = problem.likelihood.name
+    if fingerprint is None:
+        if model is not None:
+            raise ValueError(f"{name} holds its own model ({fitted}). Leave out model=.")
+    elif not isinstance(model, Model):
+        raise ValueError(
+            f"{name} was fitted with your own model, and a file holds no code. Open it with "
+            f"rps_jax.load(path, model={fitted}())."
+        )
+    elif not np.allclose(_fingerprint(problem), fingerprint, rtol=1e-9, atol=0, equal_nan=True):
+        raise ValueError(
+            f"model= gives other results than the {fitted} that {name} was fitted with."
+        )
+
+
+def _fingerprint(problem: Problem) -> np.ndarray:
+    """A user's model's results on a few cells, by which to know it again."""
+    totals = problem.likelihood.totals[:64]
+    losses = host().map(row_losses, [totals], size=64, rule=problem.likelihood.rule)
+    return np.column_stack([losses, problem.coefficients(totals)])
+
+
+def _fields(record: Any, *skipped: str) -> dict[str, Any]:
+    names = (field.name for field in dataclasses.fields(record))
+    return {name: getattr(record, name) for name in names if name not in skipped}
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """JSON, in which any other kind of value is `{"kind": ..., "value": ...}`."""
+
+    def tagged(kind: str, *parts: Any) -> dict[str, Any]:
+        return {"kind": kind, "value": _encode(parts, arrays)}
+
+    match value:
+        case np.ndarray():
+            arrays.append(value)
+            return tagged("array", f"{len(arrays) - 1}.npy")
+        case np.generic():
+            return _encode(value.item(), arrays)
+        case float() if not math.isfinite(value):
+            return tagged("float", str(value))
+        case None | bool() | int() | float() | str():
+            return value
+        case list() | tuple():
+            return [_encode(item, arrays) for item in value]
+        case dict():
+            return tagged("record", *value.items())
+        case datetime.date():
+            return tagged("timestamp", value.isoformat())
+        case datetime.time():
+            return tagged("time", value.isoformat())
+        case datetime.timedelta():
+            return tagged("timedelta", pd.Timedelta(value).isoformat())
+        case pd.Interval():
+            return tagged("interval", value.left, value.right, value.closed)
+        case pd.Period():
+            return tagged("period", value.start_time, value.freqstr)
+        case _:  # levels are also found by their spelling, so this loses nothing that is used
+            return str(value)
+
+
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    def array(name: str) -> np.ndarray:
+        # Reading the entry whole checks its CRC.
+        return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+
+    kinds: dict[str, Callable[..., Any]] = {
+        "array": array,
+        "float": float,
+        "record": lambda *items: dict(items),
+        "timestamp": pd.Timestamp,
+        "time": datetime.time.fromisoformat,
+        "timedelta": pd.Timedelta,
+        "interval": pd.Interval,
+        "period": pd.Period,
+    }
+    if isinstance(value, dict):
+        return kinds[value["kind"]](*_decode(value["value"], archive))
+    return tuple(_decode(item, archive) for item in value) if isinstance(value, list) else value

@@ -1,0 +1,234 @@
+"""What to look at first, as text, HTML and JSON."""
+
+import html
+import json
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rps_jax._data.rows import describe
+from rps_jax._results.partition import Partition
+
+if TYPE_CHECKING:
+    from rps_jax._results.rashomon_set import RashomonSet
+
+_RUNNERS_UP = 5
+_POOLS_SHOWN = 40
+_CHANGES_SHOWN = 4
+_LOW_COVERAGE = 0.5
+
+
+class Summary:
+    def __init__(self, rps: "RashomonSet") -> None:
+        self._rps, self._problem = rps, rps._problem
+
+    def title(self) -> str:
+        features = ", ".join(str(feature.name) for feature in self._problem.design.features)
+        return f"Rashomon set of {self._problem.outcome} by {features}"
+
+    def facts(self) -> dict[str, str]:
+        rps, problem = self._rps, self._problem
+        left = sum(rps.left_out.values())
+        why = f"{left:,} left out ({describe(rps.left_out.items())})" if left else "none left out"
+        cells = sum(profile.grid.cells for profile in problem.design.profiles)
+        across = ", ".join(str(problem.design.features[m].name) for m in problem.design.pool_across)
+        cap = problem.prior.max_pools
+        coverage = "not computed (too costly)"
+        if rps.coverage is not None:
+            coverage = f"{_percent(rps.coverage)} of the posterior"
+        return {
+            "Rows": f"{rps.n:,} used, {why}",
+            "Cells": f"{cells:,} in {_counted(len(problem.design.profiles), 'profile')}, "
+            f"{len(problem.design.cells):,} with rows"
+            + (f"; pooled across {across}" if across else ""),
+            "Model": f"{problem.likelihood.name}, prior {problem.prior.name}, penalty "
+            f"{rps.penalty:.4g}, eta {rps.eta:.6g}" + (f", at most {cap:,} pools" if cap else ""),
+            "Set": f"{_counted(len(rps), 'partition')} of {self._space()}; {rps._rule} "
+            f"(score ≤ {rps.threshold:.8g})",
+            "Coverage": coverage,
+        }
+
+    def advice(self) -> str | None:
+        rps = self._rps
+        if not len(rps):
+            return (
+                f"The set is empty: the best score is {rps._best:.8g}. Raise threshold, or use tau."
+            )
+        if rps.coverage is None:
+            return (
+                "To see whether conclusions depend on the partitions left out, fit again with a "
+                "wider threshold and compare."
+            )
+        if rps.coverage >= _LOW_COVERAGE:
+            return None
+        return (
+            f"The set holds only {_percent(rps.coverage)} of the posterior, so averages over it may "
+            "mislead. Widen it (tau nearer 1, or a larger epsilon or top), or check them against "
+            "the whole posterior with whole=True in contrast, splits, cells or predict."
+        )
+
+    def best_heading(self) -> str:
+        best = self._rps.map
+        return (
+            f"Best partition: score {best.score:.8g}, {_counted(best.n_pools, 'pool')}, "
+            f"{_percent(self._rps.weights[0])} of the set's weight"
+        )
+
+    def runners_up(self, count: int = _RUNNERS_UP) -> pd.DataFrame:
+        rps, best = self._rps, self._rps.map
+        rows = [
+            (rank, other.score, other.n_pools, rps.weights[rank], self._changes(best, other))
+            for rank, other in enumerate(rps[1 : 1 + count], 1)
+        ]
+        return pd.DataFrame(rows, columns=["rank", "score", "pools", "weight", "differs by"])
+
+    def as_text(self) -> str:
+        lines = [self.title(), "", *(f"{key:<10}{value}" for key, value in self.facts().items())]
+        if advice := self.advice():
+            lines += ["", textwrap.fill(advice, 100)]
+        if len(self._rps):
+            pools, note = shortened(self._rps.map)
+            lines += [
+                "",
+                self.best_heading(),
+                pools.to_string(float_format=figure, index=False),
+                *note,
+            ]
+        if len(self._rps) > 1:
+            lines += ["", "Runners-up, and how they differ from the best"]
+            for rank, score, pools, weight, changes in self.runners_up().itertuples(index=False):
+                lines.append(
+                    f"{rank:>3}. score {score:.8g}, {_counted(pools, 'pool')}, {_percent(weight)}"
+                )
+                lines += [f"       {change}" for change in changes]
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        facts = "".join(
+            f"<tr><th style='text-align:left'>{key}</th><td style='text-align:left'>{html.escape(value)}</td></tr>"
+            for key, value in self.facts().items()
+        )
+        parts = [f"<h3>{html.escape(self.title())}</h3><table>{facts}</table>"]
+        if advice := self.advice():
+            parts.append(f"<p><strong>{html.escape(advice)}</strong></p>")
+        if len(self._rps):
+            parts += [f"<h4>{html.escape(self.best_heading())}</h4>", pools_html(self._rps.map)]
+        if len(self._rps) > 1:
+            runners = self.runners_up()
+            runners["score"] = runners["score"].map("{:.8g}".format)
+            runners["weight"] = runners["weight"].map(_percent)
+            runners["differs by"] = runners["differs by"].map("; ".join)
+            parts += ["<h4>Runners-up</h4>", table_html(runners)]
+        # The classes stop a notebook from typesetting what lies between two dollar signs.
+        return f"<div class='tex2jax_ignore mathjax_ignore'>{''.join(parts)}</div>"
+
+    def as_json(self) -> str:
+        rps = self._rps
+        pools = rps.map.pools.rename(columns=str).to_dict("records") if len(rps) else []
+        record = {
+            "n": rps.n,
+            "left_out": rps.left_out,
+            "size": len(rps),
+            "map_score": rps._best,
+            "threshold": rps.threshold,
+            "coverage": rps.coverage,
+            "error_bound": rps.error_bound,
+            "eta": rps.eta,
+            "penalty": rps.penalty,
+            "map_pools": pools,
+        }
+        return json.dumps(_steady(record), allow_nan=False)
+
+    def _space(self) -> str:
+        if (size := self._rps._posterior.size) is not None:
+            return _large(size)
+        bits = sum(block.bits for block in self._problem.blocks)
+        if self._problem.prior.max_pools is None:
+            return f"more than {_large(2**bits)}"
+        return f"those with at most {self._problem.prior.max_pools:,} pools"
+
+    def _changes(self, best: Partition, other: Partition) -> list[str]:
+        design, changes = self._problem.design, []
+        for index, profile in enumerate(design.profiles):
+            within = "" if len(design.profiles) == 1 else f" (in {profile.name})"
+            for bit in np.flatnonzero(best._cuts[index] != other._cuts[index]):
+                feature, level = design.boundary(profile, bit)
+                verb = "cuts" if other._cuts[index][bit] else "pools"
+                word = "from" if other._cuts[index][bit] else "with"
+                low, high = feature.names[level : level + 2]
+                changes.append(f"{verb} {feature.name} {low} {word} {high}{within}")
+        if design.pool_across and not changes:
+            before, after = _merges(best), _merges(other)
+            changes += [f"merges {pool}" for pool in after if pool not in before]
+            changes += [f"does not merge {pool}" for pool in before if pool not in after]
+        elif design.pool_across:
+            counts = [len(_merges(partition)) for partition in (other, best)]
+            changes.append(
+                f"has {_counted(counts[0], 'merged pool')}, where the best has {counts[1]}"
+            )
+        if len(changes) > _CHANGES_SHOWN + 1:
+            return [*changes[:_CHANGES_SHOWN], f"and {len(changes) - _CHANGES_SHOWN} more changes"]
+        return changes
+
+
+def _merges(partition: Partition) -> list[str]:
+    features = partition._design.features
+    merged = np.flatnonzero(np.bincount(partition._parts.pool) > 1)
+    spans = [partition._spans(m) for m in range(len(features))]
+    return [
+        ", ".join(f"{f.name} {span[pool]}" for f, span in zip(features, spans)) for pool in merged
+    ]
+
+
+def shortened(partition: Partition) -> tuple[pd.DataFrame, list[str]]:
+    """The first pools, and a line that says so if there are more."""
+    if partition.n_pools <= _POOLS_SHOWN:
+        return partition.pools, []
+    note = f"… and {partition.n_pools - _POOLS_SHOWN:,} more pools (all are in .pools, or --pools)"
+    return partition.pools.head(_POOLS_SHOWN), [note]
+
+
+def pools_html(partition: Partition) -> str:
+    pools, note = shortened(partition)
+    return table_html(pools) + "".join(f"<p>{line}</p>" for line in note)
+
+
+def table_html(frame: pd.DataFrame) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        table: str = frame.to_html(index=False, float_format=figure, border=0)
+    return table
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def _percent(share: float) -> str:
+    if 0.9995 < share < 1:
+        return "over 99.9%"
+    return f"{share:.1%}" if share >= 0.001 else f"{100 * share:.2g}%"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _large(count: int) -> str:
+    if count < 10**10:
+        return f"{count:,}"
+    exponent, fraction = divmod(math.log10(count), 1)
+    return f"{10**fraction:.1f}e{exponent:.0f}"
+
+
+def _steady(value: Any) -> Any:
+    """Rounded past the digits that vary between devices. JSON has no NaN, so that is null."""
+    if isinstance(value, dict):
+        return {key: _steady(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_steady, value))
+    if isinstance(value, float):
+        return float(f"{value:.12g}") if math.isfinite(value) else None
+    return value

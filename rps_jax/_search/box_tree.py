@@ -1,0 +1,101 @@
+"""Searching one profile with its table of boxes."""
+
+import numpy as np
+
+from rps_jax._grid import binary
+from rps_jax._search.box_table import BoxTable
+from rps_jax._search.frontier import explore
+from rps_jax._search.nodes import LEAF, Nodes
+from rps_jax._search.shortlist import Goal, Shortlist
+
+_BEAM = 16
+_WIDTH = 2**14
+_STARTS = 64
+_PATIENCE = 256  # a frontier this wide is worth a better incumbent
+
+
+class BoxTree:
+    """Decides the bits in order, a window at a time. The longest axis is last, and exact."""
+
+    def __init__(self, table: BoxTable) -> None:
+        self._table, self._grid = table, table.grid
+        self._choices = binary(table.window)
+        self._incumbents: np.ndarray | None = None  # [C, J] good Σs
+        self._diving = self._polished = False
+
+    def roots(self, shortlist: Shortlist) -> Nodes:
+        shortlist.monitor.kernels.add("boxes")
+        if not self._diving:
+            self._note(self._dive(shortlist), shortlist)
+        path = np.zeros((1, self._grid.bytes), np.uint8)
+        return Nodes(path, np.full(1, -np.inf), np.ones(1, int), np.zeros(1, int))
+
+    def width(self, frontier: Nodes, shortlist: Shortlist) -> int:
+        if len(frontier) > _PATIENCE and not self._polished:
+            self._polish(shortlist)
+        bytes_for_each = len(self._choices) * (64 + self._grid.bits) * self._grid.bits
+        return max(1, min(_WIDTH, int(shortlist.monitor.memory) // bytes_for_each))
+
+    def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
+        grid, depth = self._grid, int(nodes.depth[0])
+        axis, first = int(grid.bit_axis[depth]), int(grid.bit_level[depth])
+        window = min(self._table.window, grid.shape[axis] - 1 - first)
+        cuts = grid.unpack(nodes.path)
+        bounds = self._table.bounds(cuts, axis, first)
+        bounds = bounds[:, :: len(self._choices) >> window]  # the rest overhang the axis
+        parent, choice = np.nonzero(bounds <= shortlist.limit(nodes.pools)[:, None])
+        shortlist.monitor.discard(bounds.size - len(parent))
+
+        cuts, bound = cuts[parent], bounds[parent, choice]
+        cuts[:, depth : depth + window] = self._choices[choice, -window:]
+        done = depth + window == grid.bits
+        if done and not self._table.is_exact:
+            bound = self._table.scores(cuts)
+        depths = np.full(len(cuts), LEAF if done else depth + window)
+        return Nodes(np.packbits(cuts, axis=1), bound, grid.pools(cuts), depths)
+
+    def _dive(self, shortlist: Shortlist) -> np.ndarray:
+        """The leaves of a narrow beam, and the single pool, which every cap allows."""
+        if self._incumbents is None:
+            goal = Goal(np.inf, _BEAM, surcharge=shortlist.goal.surcharge)
+            beam = Shortlist(goal, shortlist.scale, shortlist.monitor)
+            self._diving = True
+            explore(self, beam, beam=_BEAM)
+            self._diving = False
+            self._incumbents = np.zeros((1, self._grid.bits), bool)
+            if leaves := beam.result():
+                self._incumbents = np.vstack([self._grid.unpack(leaves.path), self._incumbents])
+        return self._incumbents
+
+    def _polish(self, shortlist: Shortlist) -> None:
+        """Coordinate descent from the incumbents and from seeded random starts, coarse to fine."""
+        assert self._incumbents is not None
+        self._polished = True
+        density = np.linspace(0, 0.6, _STARTS)[:, None]
+        random = np.random.default_rng(0).random((_STARTS, self._grid.bits)) < density
+        moving = np.vstack([self._incumbents, random])
+        found = [self._incumbents]
+        for _ in range(8):
+            moved = moving
+            for axis in range(len(self._grid.shape)):
+                moved = self._best_rows(moved, axis)
+            found.append(moved)
+            moving = np.unique(moved[(moved != moving).any(1)], axis=0)
+            if not len(moving):
+                break
+        self._incumbents = np.unique(np.vstack(found), axis=0)
+        self._note(self._incumbents, shortlist)
+
+    def _best_rows(self, cuts: np.ndarray, axis: int) -> np.ndarray:
+        """Replace each Σ's row for `axis` by the best one, given its other rows."""
+        bits = np.flatnonzero(self._grid.bit_axis == axis)
+        cuts = cuts.copy()
+        cuts[:, bits] = False
+        for first in range(0, len(bits), self._table.window):
+            window = bits[first : first + self._table.window]
+            best = self._table.row_scores(cuts, axis, first).argmin(1)
+            cuts[:, window] = self._choices[best, : len(window)]
+        return cuts
+
+    def _note(self, cuts: np.ndarray, shortlist: Shortlist) -> None:
+        shortlist.note(self._table.scores(cuts), self._grid.pools(cuts))

@@ -1,0 +1,78 @@
+"""A batch of nodes of a search tree, and the one order in which ties are broken."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+LEAF = -1
+DUST = 2.0**-44  # scores closer than this, relative to their terms, differ only by rounding
+
+
+@dataclasses.dataclass(frozen=True)
+class Nodes:
+    """Partial decisions. Undecided parts of a path are 0, so no descendant sorts before a node."""
+
+    path: np.ndarray  # [B, bytes] packed cuts, then any merges
+    bound: np.ndarray  # [B] no descendant scores less; a leaf's score
+    pools: np.ndarray  # [B] no descendant has fewer
+    depth: np.ndarray  # [B] LEAF when nothing is left to decide
+
+    def __len__(self) -> int:
+        return len(self.bound)
+
+    def __getitem__(self, index: np.ndarray | slice) -> Self:
+        return type(self)(**{name: array[index] for name, array in vars(self).items()})
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in vars(self).values())
+
+    @property
+    def keys(self) -> np.ndarray:
+        return as_keys(self.path)
+
+    def ranking(self, scores: np.ndarray, scale: float) -> np.ndarray:
+        """The order of the nodes by `scores`, with ties in the order of their paths."""
+        by_path = np.argsort(self.keys, kind="stable")
+        return by_path[tie_order(scores[by_path], scale)]
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        """One batch from many, with narrow arrays padded by zeros."""
+        if len(batches) == 1:
+            return batches[0]
+        columns = {}
+        for name in vars(batches[0]):
+            arrays = [getattr(batch, name) for batch in batches]
+            if arrays[0].ndim == 2:
+                width = max(array.shape[1] for array in arrays)
+                arrays = [np.pad(array, [(0, 0), (0, width - array.shape[1])]) for array in arrays]
+            columns[name] = np.concatenate(arrays)
+        return cls(**columns)
+
+
+def as_keys(rows: np.ndarray) -> np.ndarray:
+    """[B, X] -> [B] the bytes of each row, which compare and sort as wholes."""
+    if rows.shape[1] == 0:
+        return np.zeros(len(rows), "S1")
+    return np.ascontiguousarray(rows).view(f"S{rows.shape[1] * rows.itemsize}")[:, 0]
+
+
+def dust(scores: np.ndarray | float, scale: float) -> np.ndarray:
+    """How far rounding may have moved these scores, whose terms are about `scale` in size."""
+    return DUST * (scale + np.abs(scores))
+
+
+def tie_order(scores: np.ndarray, scale: float) -> np.ndarray:
+    """An ascending order in which scores that differ only by rounding keep their given order."""
+    order = np.argsort(scores)
+    ascending = scores[order]
+    with np.errstate(invalid="ignore"):
+        apart = ascending[1:] - ascending[:-1] > DUST * scale + DUST * np.abs(ascending[:-1])
+    tied = np.flatnonzero(np.append(~apart, False) | np.insert(~apart, 0, False))
+    if len(scores) > 1 and len(tied):
+        run = np.insert(np.cumsum(apart), 0, 0)[tied]
+        order[tied] = order[tied][np.argsort(run * len(scores) + order[tied])]
+    return order

@@ -1,0 +1,97 @@
+"""Choosing a kernel for each profile, and searching the profile with it."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+from rps_jax._search import box_table, segment_tree
+from rps_jax._search.box_table import BoxTable
+from rps_jax._search.box_tree import BoxTree
+from rps_jax._search.devices import Devices
+from rps_jax._search.frontier import Tree, explore
+from rps_jax._search.monitor import OutOfTime
+from rps_jax._search.nodes import Nodes
+from rps_jax._search.segment_tree import SegmentTree
+from rps_jax._search.shortlist import Goal, Shortlist
+from rps_jax._search.slabs import table_bytes
+from rps_jax._search.task import Block, Scoring, Tally
+
+
+def is_small(tally: Tally) -> bool:
+    """Whether scoring every Σ is about as quick as making a table."""
+    return bool(2**tally.grid.bits * tally.grid.cells * tally.totals.shape[1] <= 2**23)
+
+
+class Search(Protocol):
+    """The search of one block."""
+
+    best: tuple[float, int]  # the score and the pools of the best candidate seen so far
+    lower: float  # no candidate scores less, as far as an interrupted search can tell
+
+    def candidates(self, goal: Goal) -> Nodes | None:
+        """The wanted leaves, best first, or None if there are none."""
+
+
+class Planner:
+    """Picks each profile's kernel from its size and the memory budget."""
+
+    def __init__(
+        self, blocks: Sequence[Block], devices: Devices, kernel: str | None = None
+    ) -> None:
+        tallies = [tally for block in blocks for tally in block.tallies]
+        self.devices, self._forced = devices, kernel
+        small, wide, tabled = (
+            [tally for tally in tallies if self.kernel(tally) == kernel]
+            for kernel in ("exhaustive", "segments", "boxes")
+        )
+        self._small = segment_tree.Padding.around(small)
+        self._wide = segment_tree.Padding.around(wide)
+        self._tabled = box_table.Padding.around(tally.grid for tally in tabled)
+        # If the tables do not fit side by side, each is rebuilt for every pass.
+        self.keeps_tables = sum(map(self._bytes, tabled)) <= devices.monitor.memory / 2
+
+    def kernel(self, tally: Tally) -> str:
+        if tally.grid.bits == 0:
+            return "exhaustive"
+        if self._forced is not None:
+            return self._forced
+        if is_small(tally):
+            return "exhaustive"
+        return "boxes" if self._bytes(tally) <= self.devices.monitor.memory / 2 else "segments"
+
+    def tree(self, tally: Tally, scoring: Scoring) -> Tree:
+        match self.kernel(tally):
+            case "boxes":
+                return BoxTree(BoxTable(tally, scoring, self.devices, self._tabled))
+            case "segments":
+                return SegmentTree(tally, scoring, self.devices, self._wide)
+            case _:
+                return SegmentTree(tally, scoring, self.devices, self._small, exhaustive=True)
+
+    @staticmethod
+    def _bytes(tally: Tally) -> float:
+        return table_bytes(tally.grid, tally.totals.shape[1])
+
+
+@dataclasses.dataclass
+class ProfileSearch:
+    tally: Tally
+    scoring: Scoring
+    planner: Planner
+    best: tuple[float, int] = (math.inf, 1)
+    lower: float = -math.inf
+    _tree: Tree | None = None
+
+    def candidates(self, goal: Goal) -> Nodes | None:
+        tree = self._tree or self.planner.tree(self.tally, self.scoring)
+        if self.planner.keeps_tables or not isinstance(tree, BoxTree):
+            self._tree = tree
+        shortlist = Shortlist(goal, self.scoring.scale, self.planner.devices.monitor)
+        try:
+            explore(tree, shortlist)
+        except OutOfTime as stop:
+            self.best = min(self.best, shortlist.leader)
+            self.lower = min(stop.bound, self.best[0])
+            raise
+        return shortlist.result()

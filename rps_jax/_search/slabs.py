@@ -1,0 +1,79 @@
+"""Passes over all of a profile's boxes, one cache-sized slab at a time."""
+
+import math
+
+import numpy as np
+
+from rps_jax._grid import Grid
+from rps_jax._kernels import boxes, intervals
+from rps_jax._search.devices import Devices
+from rps_jax._search.task import Scoring, Tally, check_losses
+
+SLAB_ENTRIES = 2**17
+
+
+def table_bytes(grid: Grid, statistics: int) -> float:
+    """The memory for a table and its relaxations, and for the totals that it is made from."""
+    entries = boxes.offset(grid.shape, 0)
+    if entries >= 2**31:  # kernels index it with int32
+        return math.inf
+    outer = _outer_axes(grid.shape, statistics)
+    slabs = boxes.size(grid.shape[:outer]) * math.prod(grid.shape[outer:])
+    return 8.0 * (entries + 2 * statistics * (slabs + boxes.size(grid.shape[outer:])))
+
+
+class Slabs:
+    def __init__(self, tally: Tally, scoring: Scoring, devices: Devices) -> None:
+        shape, statistics = tally.grid.shape, tally.totals.shape[1]
+        outer = _outer_axes(shape, statistics)
+        self._outer, self._inner = shape[:outer], shape[outer:]
+        self._scoring, self._devices = scoring, devices.exact
+        self._count = boxes.size(self._outer)
+        self._size = min(
+            self._count, max(1, SLAB_ENTRIES // (statistics * boxes.size(self._inner)))
+        )
+        totals = np.zeros((*shape, statistics))
+        totals[tuple(tally.cells.T)] = tally.totals
+        for axis, levels in enumerate(self._outer):
+            totals = totals.reshape(boxes.size(shape[:axis]), levels, -1)
+            summed = np.empty((len(totals), intervals.count(levels), totals.shape[2]))
+            for last in range(levels):  # each interval extends one that ends a level earlier
+                here, before = intervals.count(last), intervals.count(last - 1)
+                summed[:, here : here + last] = summed[:, before:here] + totals[:, last, None]
+                summed[:, here + last] = totals[:, last]
+            totals = summed
+        self._totals = totals.reshape(self._count, -1)
+
+    def tabulate(self, out: np.ndarray) -> None:
+        """Write the cost of every box into `out` [boxes]."""
+        self._devices.map(
+            boxes.slab_costs,
+            [self._totals, boxes.box_cells(self._outer)],
+            self._scoring.price,
+            size=self._size,
+            out=out.reshape(self._count, -1),
+            shape=self._inner,
+            rule=self._scoring.rule,
+        )
+        check_losses(out)
+
+    def means(self, chances: np.ndarray) -> np.ndarray:
+        """[boxes] -> [cells, 1 + P], as `boxes.slab_means` does for one slab."""
+        sums = self._devices.map(
+            boxes.slab_means,
+            [self._totals, chances.reshape(self._count, -1)],
+            size=self._size,
+            shape=self._inner,
+            rule=self._scoring.rule,
+        )
+        terms = sums.shape[-1]
+        for axis, levels in enumerate(self._outer):
+            sums = sums.reshape(math.prod(self._outer[:axis]), intervals.count(levels), -1)
+            sums = intervals.membership(levels) @ sums
+        return sums.reshape(-1, terms)
+
+
+def _outer_axes(shape: tuple[int, ...], statistics: int) -> int:
+    """How many axes to loop over, so that the rest make a slab that stays in cache."""
+    fits = (k for k in range(len(shape)) if statistics * boxes.size(shape[k:]) <= SLAB_ENTRIES)
+    return next(fits, len(shape) - 1)

@@ -1,0 +1,214 @@
+"""From blocks to the set: find the MAP, then every combination of candidates near it."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rps_jax._errors import TooLargeError
+from rps_jax._search.block import BlockSearch
+from rps_jax._search.combine import Combination, Surcharge, combine
+from rps_jax._search.devices import Devices
+from rps_jax._search.monitor import OutOfTime
+from rps_jax._search.nodes import DUST, Nodes
+from rps_jax._search.profile import Planner, ProfileSearch, Search
+from rps_jax._search.segment_tree import floor
+from rps_jax._search.shortlist import Goal, Overfull, cap_only
+from rps_jax._search.task import Block, Scoring
+from rps_jax._threshold import TOLERANCE, Threshold
+
+_FIRST_LOOK = (
+    2**16
+)  # candidates to keep while looking for the MAP, in case they are all the set needs
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """score = constant + the pools' costs + surcharge(total pools)"""
+
+    scoring: Scoring
+    constant: float
+    surcharge: Surcharge | None
+    eta: float
+
+    def inclusive(self, threshold: float) -> float:
+        """The threshold, widened to take in its ties."""
+        return threshold + TOLERANCE * abs(threshold) + DUST * self.scoring.scale
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    lists: list[Nodes]  # each block's candidates
+    choices: list[np.ndarray]  # for each block, [N] places in its list
+    scores: np.ndarray  # [N]
+    best: float  # the MAP's score, even if the set is empty
+    threshold: float
+
+
+class Solver:
+    def __init__(
+        self, blocks: Sequence[Block], objective: Objective, planner: Planner, max_size: int
+    ) -> None:
+        self._blocks, self._objective, self._max_size = blocks, objective, max_size
+        self._devices, self._monitor = planner.devices, planner.devices.monitor
+        self._searches: list[Search] = [
+            ProfileSearch(block.tallies[0], objective.scoring, planner)
+            if len(block.tallies) == 1
+            else BlockSearch(block, objective.scoring, planner)
+            for block in blocks
+        ]
+        self._coupled = objective.surcharge is not None and len(blocks) > 1
+        self._first: list[Nodes] = []  # each block's candidates from the first pass
+        self._first_slack = 0.0
+        self._best: float | None = None  # the MAP's score, less the constant
+
+    def solve(self, threshold: Threshold) -> Solution:
+        try:
+            return self._solve(threshold)
+        except OutOfTime:
+            raise TimeoutError(self._progress_so_far()) from None
+        except Overfull as overfull:
+            raise TooLargeError(
+                f"The set has at least {overfull.size:,} partitions, more than "
+                f"max_size={self._max_size:,}. Ask for the best few with top=, tighten the "
+                "threshold, or raise max_size=."
+            ) from None
+
+    def _solve(self, threshold: Threshold) -> Solution:
+        objective = self._objective
+        self._best = self._find_map(threshold)
+        best = objective.constant + self._best
+        if threshold.top is not None:
+            lists, found = self._best_few(threshold.top, self._best)
+            highest = objective.constant + float(found.scores[-1])
+        else:
+            highest = threshold.score(best, objective.eta)
+            limit = objective.inclusive(highest) - objective.constant
+            lists, found = self._under(max(limit, self._best), limit - self._best)
+            if limit < self._best:
+                found = Combination([choice[:0] for choice in found.choices], found.scores[:0])
+        scores = objective.constant + found.scores
+        best = float(scores[0]) if len(scores) else best
+        return Solution(lists, found.choices, scores, best, highest)
+
+    def _find_map(self, threshold: Threshold) -> float:
+        objective, surcharge = self._objective, self._block_surcharge()
+        goal = Goal(top=1, surcharge=cap_only(surcharge) if self._coupled else surcharge)
+        if threshold.kind == "tau" and not self._coupled:  # the slack is known in advance
+            ties = 1e3 * TOLERANCE * (abs(objective.constant) + objective.scoring.scale)
+            self._first_slack = threshold.score(0, objective.eta) + ties
+            goal = dataclasses.replace(goal, slack=self._first_slack, top=_FIRST_LOOK)
+        for index in range(len(self._blocks)):
+            if (found := self._search(index, goal)) is None:
+                raise ValueError(_TOO_FEW_POOLS)
+            self._first.append(found)
+
+        apart = sum(float(found.bound[0]) for found in self._first)
+        if objective.surcharge is None:
+            return apart
+        pools = np.array([len(self._blocks), sum(int(found.pools[0]) for found in self._first)])
+        least, charged = apart + objective.surcharge(pools)
+        if not self._coupled or charged == least:
+            return float(charged)
+        _, members = self._best_few(1, least)
+        if not len(members.scores):
+            raise ValueError(_TOO_FEW_POOLS)
+        return float(members.scores[0])
+
+    def _best_few(self, top: int, least: float) -> tuple[list[Nodes], Combination]:
+        """Raise the limit from `least` until `top` members are under it, or all there are."""
+        for gap in [*(4.0 ** np.arange(12) / self._objective.eta), math.inf]:
+            lists, found = self._under(least + gap, 0 if top == 1 else gap, top)
+            if len(found.scores) == top:
+                break
+        return lists, found
+
+    def _under(
+        self, limit: float, slack: float, top: int | None = None
+    ) -> tuple[list[Nodes], Combination]:
+        """The members that score at most `limit`, which is `slack` above the MAP."""
+        bests = np.array([found.bound[0] for found in self._first])
+        ceilings = limit - (bests.sum() - bests)
+        goal = Goal(
+            slack=max(slack, 0),
+            top=1 if slack < 0 else top,
+            surcharge=self._block_surcharge(),
+            coupled=self._coupled,
+            max_size=math.inf if self._coupled or top else self._max_size,
+        )
+        lists = []
+        for index, first in enumerate(self._first):
+            if 0 < slack <= self._first_slack and len(first) < _FIRST_LOOK:
+                lists.append(first)
+                continue
+            found = self._search(index, dataclasses.replace(goal, ceiling=ceilings[index]))
+            if found is None:
+                return lists, Combination([], np.empty(0))
+            lists.append(found)
+        self._monitor.task = "the set's members"
+        return lists, combine(
+            lists,
+            limit + DUST * abs(limit),
+            surcharge=self._objective.surcharge,
+            top=goal.top,
+            max_size=self._max_size,
+            scale=self._objective.scoring.scale,
+            monitor=self._monitor,
+        )
+
+    def _search(self, index: int, goal: Goal) -> Nodes | None:
+        self._monitor.task = self._blocks[index].name
+        return self._searches[index].candidates(goal)
+
+    def _block_surcharge(self) -> Surcharge | None:
+        """The least surcharge for a block's pools, given that every other block has one."""
+        surcharge, others = self._objective.surcharge, len(self._blocks) - 1
+        return None if surcharge is None else lambda pools: surcharge(pools + others)
+
+    def _progress_so_far(self) -> str:
+        objective = self._objective
+        best = lower = self._best
+        if best is None or lower is None:
+            best, lower = self._bracket()
+        gap = max(best - lower, 0)
+        state = (
+            "That is the MAP, but its set was not finished"
+            if self._best is not None
+            else f"The gap is {gap:.3g}, or {gap * objective.eta:.1f} in log posterior"
+        )
+        return (
+            f"time_limit ran out after {self._monitor.seconds:.1f} s, while working on "
+            f"{self._monitor.task}. The best score found is {objective.constant + best:.9g} and "
+            f"the best lower bound is {objective.constant + lower:.9g}. {state}. Raise "
+            "time_limit=, use fewer levels (bins=) or fewer controls in pool_across=, or set "
+            "max_pools=."
+        )
+
+    def _bracket(self) -> tuple[float, float]:
+        """The best score known and a lower bound, when the search for the MAP is cut short."""
+        scoring, untimed = self._objective.scoring, Devices(self._devices.exact.local[:1])
+        price = scoring.price
+        surcharge = self._objective.surcharge or np.zeros_like
+        known, simplest, lower = [], [], 0.0
+        for index, (block, search) in enumerate(zip(self._blocks, self._searches)):
+            totals = np.array([tally.totals.sum(0) for tally in block.tallies])
+            cells = np.array([tally.grid.cells for tally in block.tallies], float)
+            costs = scoring.losses(totals, untimed) + price.per_pool - price.per_pair * cells**2
+            simplest.append((costs.sum(), len(costs)))
+            if index < len(self._first):
+                known.append((self._first[index].bound[0], self._first[index].pools[0]))
+                lower += known[-1][0]
+                continue
+            known.append(min(search.best, simplest[-1]))
+            least = sum(floor(tally, scoring, untimed) for tally in block.tallies) + price.per_pool
+            lower += max(search.lower, least - price.per_pair * (cells.sum() ** 2 - cells @ cells))
+        scores, pools = np.sum([known, simplest], axis=1).T
+        best = (scores + surcharge(pools.astype(int))).min()
+        return float(best), float(lower + surcharge(np.array([len(self._blocks)]))[0])
+
+
+_TOO_FEW_POOLS = (
+    "No partition has so few pools: every profile with data needs one, unless pool_across= lets "
+    "profiles share it. Raise max_pools= (or the point at which prior= becomes infinite)."
+)
