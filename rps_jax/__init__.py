@@ -1,10 +1,14 @@
 """Exact Rashomon Partition Sets: every near-optimal way to pool a table's combinations."""
 
 import importlib as _importlib
+import os as _os
+import sys as _sys
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from rps_jax import datasets, plot, simulate
+    from rps_jax import datasets as datasets
+    from rps_jax import plot as plot
+    from rps_jax import simulate as simulate
     from rps_jax._compare import Comparison, compare_controls
     from rps_jax._fit import fit
     from rps_jax._models.custom import Model
@@ -28,7 +32,6 @@ __all__ = [
     "pool_cap",
 ]
 
-# Names load on first use, because importing JAX takes a second and `rps-jax --help` needs none.
 _HOMES = {
     "_compare": ("Comparison", "compare_controls"),
     "_fit": ("fit",),
@@ -52,3 +55,8 @@ def __getattr__(name: str) -> _typing.Any:
 
 def __dir__() -> list[str]:
     return [*__all__, *_MODULES]
+
+
+# Importing JAX takes seconds. A program pays for that here, but `rps-jax --help` need not.
+if not _os.path.basename(_sys.argv[0] if _sys.argv else "").startswith("rps-jax"):
+    globals().update({name: __getattr__(name) for name in __all__})

@@ -33,16 +33,15 @@ class Padding:
 
     @classmethod
     def around(cls, tallies: Iterable[Tally]) -> Self:
-        bits = axes = cells = pools = 1
+        bits, axes, cells, pools = 16, 8, 32, 1
         for tally in tallies:
             bits, axes = max(bits, tally.grid.bits), max(axes, len(tally.grid.shape))
             pools = max(pools, tally.grid.cells)
             # Which cells have rows changes with the data, so only large grids go by their number.
-            small = tally.grid.cells <= 2**12
-            cells = max(cells, tally.grid.cells if small else _bucket(len(tally.cells)))
-        capacity = min(pools, 2 * cells)
+            cells = max(cells, tally.grid.cells if tally.grid.cells <= 2**12 else len(tally.cells))
+        capacity = _bucket(min(max(pools, cells), 2 * _bucket(cells)))
         few = (_FEW_POOLS,) if capacity > 16 * _FEW_POOLS else ()
-        return cls(bits, axes, cells, (*few, capacity))
+        return cls(_bucket(bits), _bucket(axes), _bucket(cells), (*few, capacity))
 
 
 class SegmentTree:
