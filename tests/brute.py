@@ -130,7 +130,9 @@ class Study:
         """Every permissible list of pools of one profile."""
         cells = [cell for cell in self.cells if self.profile(cell) == profile]
         boundaries = [
-            (m, level) for m in range(len(self.shape)) for level in sorted({c[m] for c in cells})[1:]
+            (m, level)
+            for m in range(len(self.shape))
+            for level in sorted({c[m] for c in cells})[1:]
         ]
         for bits in itertools.product([False, True], repeat=len(boundaries)):
             cuts, pools = list(itertools.compress(boundaries, bits)), {}

@@ -115,8 +115,9 @@ class Levelled:
         self._refuse_many(len(levels))
         meanings = _meanings(levels)
         for keys in (levels, [level_name(level) for level in levels], meanings or levels):
-            for index in np.flatnonzero(pd.Series(keys, dtype=object).duplicated()):
-                raise ValueError(f"{argument} lists {_checks.show(levels[index])} twice.")
+            if len(set(keys)) < len(keys):
+                again = next(levels[i] for i, key in enumerate(keys) if key in keys[:i])
+                raise ValueError(f"{argument} lists {_checks.show(again)} twice.")
         return levels
 
     def _refuse_many(self, levels: int, rows: float = math.inf) -> None:

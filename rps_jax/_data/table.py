@@ -15,6 +15,8 @@ from rps_jax import _checks
 from rps_jax._data import text
 from rps_jax._data.dialect import Dialect, option
 
+_BLANKS = frozenset(map(text.fold, text.MISSING))
+
 
 @dataclasses.dataclass(frozen=True)
 class Table:
@@ -24,7 +26,8 @@ class Table:
     usual_decimal: str | None = None  # the mark to assume when a column leaves it open
 
     def column(self, name: Hashable, argument: str) -> "Column":
-        return Column(name, self.frame.iloc[:, find(name, self.frame.columns, argument)], self)
+        header = self.frame.columns.tolist()
+        return Column(name, self.frame[header[find(name, header, argument)]], self)
 
 
 def matches(name: Hashable, header: Sequence[Hashable]) -> list[int]:
@@ -55,7 +58,7 @@ class Column:
     name: Hashable
     values: pd.Series
     table: Table
-    kept: np.ndarray | None = None  # [the table's rows] those that `values` holds, if not all
+    kept: np.ndarray | None = None  # [the table's rows] those that row numbers count, if not all
 
     @property
     def is_numeric(self) -> bool:
@@ -66,14 +69,21 @@ class Column:
         return str(self.values.dtype).lower() in ("float32", "float[pyarrow]")
 
     def keep(self, rows: np.ndarray) -> "Column":
-        return self if rows.all() else Column(self.name, self.values[rows], self.table, rows)
+        return self if rows.all() else dataclasses.replace(self, kept=rows)
 
     def error(self, row: int, problem: str) -> ValueError:
-        place = self.table.place(row if self.kept is None else np.flatnonzero(self.kept)[row])
+        row = row if self.kept is None else int(np.flatnonzero(self.kept)[row])
+        place = self.table.place(row)
         value = _checks.show(self.values.iloc[row])
         return ValueError(f"Column {_checks.show(self.name)}, {place}: {value} {problem}")
 
     def distinct(self) -> "Distinct":
+        values = self.values.values
+        if isinstance(values, np.ndarray) and values.dtype.kind == "i" and len(values):
+            low, high = int(values.min()), int(values.max())
+            if high - low < 127:  # counting is several times quicker than hashing
+                offsets = (values - low).astype(np.int8, copy=False)
+                return Distinct(self, offsets, list(range(low, high + 1))).occurring()
         try:
             codes, uniques = pd.factorize(self.values)
         except TypeError:
@@ -125,26 +135,31 @@ class Distinct:
         return self.column.error(int((self.codes == index).argmax()), problem)
 
     def keep(self, rows: np.ndarray) -> "Distinct":
-        """These rows, and only the values that occur in them."""
         if rows.all():
             return self
-        codes = self.codes[rows]
-        occurs = np.bincount(codes + 1, minlength=len(self.values) + 1)[1:] > 0
-        renumbered = np.append(occurs.cumsum() - 1, -1).astype(codes.dtype)[codes]
-        return Distinct(
-            self.column.keep(rows), renumbered, list(itertools.compress(self.values, occurs))
-        )
+        return Distinct(self.column.keep(rows), self.codes[rows], self.values).occurring()
 
-    def spread(self, for_each_value: Sequence[Any] | np.ndarray, missing: Any) -> np.ndarray:
+    def occurring(self) -> "Distinct":
+        """Without the values that no row has."""
+        occurs = np.zeros(len(self.values) + 1, bool)
+        for first in range(0, len(self.codes), 2**16):
+            occurs[self.codes[first : first + 2**16]] = True
+            if occurs[:-1].all():
+                return self
+        codes = self.spread(occurs[:-1].cumsum() - 1, self.codes.dtype.type(-1))
+        return Distinct(self.column, codes, list(itertools.compress(self.values, occurs)))
+
+    def spread(self, for_each_value: np.ndarray, missing: Any) -> np.ndarray:
         """[values] -> [rows]"""
-        return np.append(np.asarray(for_each_value, np.asarray(missing).dtype), missing).take(
-            self.codes
-        )
+        table = np.append(for_each_value.astype(np.asarray(missing).dtype), missing)
+        if table.dtype.kind == "i" and table.tolist() == [*range(len(self.values)), -1]:
+            return self.codes
+        return table.take(self.codes)
 
     def blank(self) -> np.ndarray:
         """[values] whether each is a mark for a missing value."""
         extra = self.column.table.dialect.missing
-        marks = {*map(text.fold, (*text.MISSING, *extra))}
+        marks = _BLANKS.union(map(text.fold, extra))
         coded = {found.value for mark in extra if (found := text.number(mark, "."))}
 
         def is_blank(value: Any) -> bool:

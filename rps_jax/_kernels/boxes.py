@@ -5,7 +5,7 @@ Every pool is a box: a product of one interval for each axis. The table holds ea
 dropped axis in its own cheapest way. A real Σ must tile them all alike, so it costs no less.
 
 The table and its relaxations lie end to end in one flat array, and a `View` says where to read.
-One compiled kernel thus serves every depth of the search, and coordinate descent too.
+One compiled kernel thus serves every depth of the search. The array ends in a row of zeros.
 """
 
 import functools
@@ -30,7 +30,7 @@ class View(NamedTuple):
     """A window of bits on one axis, and the table from which to price that axis's intervals."""
 
     offset: ArrayLike  # where the table starts
-    strides: ArrayLike  # [A] 0 for an axis that the table lacks
+    strides: ArrayLike  # [A] of the earlier axes; 0 for this one and the later ones
     axis: ArrayLike
     levels: ArrayLike  # [A] of every axis
     first: ArrayLike  # the window's first bit on that axis
@@ -93,7 +93,7 @@ def _slab_totals(slabs: jax.Array, shape: Shape) -> jax.Array:
 def relax(costs: jax.Array, *, levels: int) -> jax.Array:
     """[B, I] -> [B] drop a table's last axis, by tiling it in the cheapest way for each row."""
     chex.assert_axis_dimension(costs, 1, intervals.count(levels))
-    return intervals.tile(costs.T, levels)
+    return intervals.cheapest_tiling(costs, levels)
 
 
 def window_bounds(cuts: jax.Array, tables: jax.Array, view: View, *, window: int) -> jax.Array:
@@ -125,29 +125,36 @@ def _piece_edges(cuts: jax.Array, levels: jax.Array) -> jax.Array:
 def _interval_costs(
     numbers: jax.Array, pieces: jax.Array, tables: jax.Array, view: View
 ) -> jax.Array:
-    """[B, I] the cost of each interval of the view's axis, summed over the other axes' pools.
+    """[B, I] the cost of each interval of the view's axis, summed over the earlier axes' pools.
 
     `numbers` [B, A, L] lists each axis's intervals, and `pieces` [B, A] counts them.
     """
+    nodes, axes, longest = numbers.shape
     strides = jnp.asarray(view.strides)
-    summed = (strides > 0) & (np.arange(len(strides)) != view.axis)
-    pieces = jnp.where(summed, pieces, 1)
-    places = jnp.where(summed[:, None], numbers * strides[:, None], 0)
-    radix = jnp.cumprod(pieces, axis=1, dtype=jnp.int32)
-    pools, radix = radix[:, -1:], lax.div(radix, pieces)
-    along = strides[view.axis] * np.arange(intervals.count(numbers.shape[2]), dtype=np.int32)
+    places = (numbers * strides[:, None]).ravel()
+    first_place = longest * np.arange(nodes * axes, dtype=np.int32).reshape(nodes, axes, 1)
+    # Pool numbers are split into digits in float32: exact below 2^21, and far quicker than in int32.
+    base = jnp.where(strides > 0, pieces, 1).astype(jnp.float32)[..., None]
+    span = jnp.cumprod(base, axis=1)
+    pools, unit = span[:, -1], span / base
+    columns = intervals.count(longest)
+
+    def read_row(start: jax.Array) -> jax.Array:
+        return lax.dynamic_slice(tables, (start,), (columns,), allow_negative_indices=False)
 
     def add_pools(step: jax.Array, costs: jax.Array) -> jax.Array:
-        pool = step * _POOLS_AT_ONCE + np.arange(_POOLS_AT_ONCE, dtype=np.int32)
-        digits = lax.rem(lax.div(pool[None, None], radix[..., None]), pieces[..., None])
-        rows = view.offset + jnp.take_along_axis(places, digits, 2, mode="clip").sum(1, jnp.int32)
-        for row, real in zip(rows.T, (pool < pools).T):
-            entries = tables.at[row[:, None] + along].get(mode="clip", wrap_negative_indices=False)
-            costs += jnp.where(real[:, None], entries, 0)
+        pool = step * _POOLS_AT_ONCE + np.arange(_POOLS_AT_ONCE, dtype=np.float32) + 0.5
+        digits = (jnp.floor(pool / unit) - base * jnp.floor(pool / span)).astype(jnp.int32)
+        steps = places.at[first_place + digits].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        rows = sum((steps[:, axis] for axis in range(axes)), jnp.asarray(view.offset))
+        for row in jnp.where(pool < pools, rows, len(tables) - columns).T:
+            costs += jax.vmap(read_row)(row)
         return costs
 
-    costs = jnp.zeros((len(numbers), len(along)), tables.dtype)
-    return lax.fori_loop(0, (pools.max() - 1) // _POOLS_AT_ONCE + 1, add_pools, costs)
+    batches = jnp.ceil(pools.max() / _POOLS_AT_ONCE).astype(jnp.int32)
+    return lax.fori_loop(0, batches, add_pools, jnp.zeros((nodes, columns), tables.dtype))
 
 
 def _window_costs(

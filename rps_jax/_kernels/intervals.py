@@ -4,6 +4,7 @@ The interval of levels `start <= level < end` is number `end(end − 1)/2 + star
 of a short axis are the first ones of any longer axis.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -14,6 +15,9 @@ from jax import lax
 
 _Integers = TypeVar("_Integers", int, np.ndarray, jax.Array)
 _LONGEST_MATRIX = 32  # a membership matrix has L³/2 entries
+_LONGEST_UNROLLED = (
+    20  # unrolled, a programme runs eight times faster, but has L²/2 steps to compile
+)
 
 
 def count(levels: _Integers) -> _Integers:
@@ -50,6 +54,17 @@ def sums(values: jax.Array) -> jax.Array:
 
     _, square = lax.scan(extend, jnp.zeros_like(values), jnp.arange(levels))
     return square[np.tril_indices(levels)].T
+
+
+def cheapest_tiling(costs: jax.Array, levels: int) -> jax.Array:
+    """[X, I] -> [X]"""
+    if levels > _LONGEST_UNROLLED:
+        return tile(costs.T, levels)
+    best = [jnp.zeros_like(costs[:, 0])]
+    for end in range(1, levels + 1):
+        ways = (best[start] + costs[:, number(start, end)] for start in range(end))
+        best.append(functools.reduce(jnp.minimum, ways))
+    return best[-1]
 
 
 def tile(costs: jax.Array, levels: int, choose: Callable[..., jax.Array] = jnp.min) -> jax.Array:

@@ -1,6 +1,6 @@
 """What the kernels know of a model and a prior."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ class Rule(Protocol):
 
     `totals` is [S, ...], and `totals[0]` is the pool's weight. Results for empty pools are ignored.
     """
+
+    def __hash__(self) -> int: ...
 
     @property
     def monotone(self) -> bool:
@@ -25,9 +27,9 @@ class Rule(Protocol):
 class Price(NamedTuple):
     """A pool of h cells costs `per_loss · loss + per_pool − per_pair · h²`."""
 
-    per_loss: float
-    per_pool: float
-    per_pair: float
+    per_loss: Any  # floats on the host, and scalar arrays in a kernel
+    per_pool: Any
+    per_pair: Any
 
 
 def pool_losses(totals: jax.Array, rule: Rule) -> jax.Array:

@@ -22,17 +22,17 @@ class Cells(NamedTuple):
 
 def assign_pools(cuts: jax.Array, cells: Cells, dtype: DTypeLike) -> jax.Array:
     """[B, J] -> [B, K] pool numbers, row-major: each cut below a cell adds its axis's stride."""
-    pieces = 1 + _sum_by_axis(cuts, cells)
-    later = jnp.triu(jnp.ones((pieces.shape[1],) * 2, bool), 1)
-    strides = jnp.where(later, pieces[:, None, :], 1).prod(-1)  # [B, A]
-    steps = cuts * (strides[:, None, :] * cells.on_axis).sum(-1)  # [B, J]
-    above = jnp.asarray(cells.above, dtype)
-    return jnp.matmul(steps.astype(dtype), above, precision=lax.Precision.HIGHEST)
+    on_axis = jnp.asarray(cells.on_axis)
+    pieces = 1 + _product(cuts, on_axis)  # [B, A]
+    strides = lax.cumprod(pieces, axis=1, reverse=True) / pieces
+    steps = cuts * jnp.round(_product(strides, on_axis.T))  # [B, J]
+    return _product(steps, jnp.asarray(cells.above, dtype))
 
 
 def bounds(
     cuts: jax.Array,
     undecided: jax.Array,
+    real: jax.Array,
     cells: Cells,
     price: Price,
     *,
@@ -43,7 +43,8 @@ def bounds(
 
     Cutting every undecided bit gives the least loss (the paper's fixed and equivalent-point bounds
     together), and pooling every one gives the least penalty (its pool cap). No node may have more
-    than `capacity` pools when so cut; `None` lifts that limit at the price of a sort.
+    than `capacity` pools when so cut; `None` lifts that limit at the price of a sort. `real` is
+    false for the padding at the end of a batch.
     """
     chex.assert_equal_shape([cuts, undecided])
     chex.assert_shape(cells.above, (cuts.shape[1], jnp.shape(cells.totals)[0]))
@@ -54,27 +55,47 @@ def bounds(
         pools = jax.vmap(lambda row: jnp.searchsorted(jnp.sort(row), row))(pools)
 
     def loss(pools: jax.Array) -> jax.Array:
-        totals = jax.ops.segment_sum(cells.totals, pools, capacity, mode="promise_in_bounds")
+        segments = pools.astype(jnp.int32)
+        totals = jax.ops.segment_sum(cells.totals, segments, capacity, mode="promise_in_bounds")
         return pool_losses(totals.T, rule).sum()
 
+    def one_by_one(pools: jax.Array) -> jax.Array:
+        losses = jnp.zeros(len(pools), jnp.result_type(cells.totals))
+        return lax.fori_loop(
+            0, real.sum(), lambda b, so_far: so_far.at[b].set(loss(pools[b])), losses
+        )
+
     # A CPU scatters one node at a time four times faster than it scatters a batch.
-    losses = lax.platform_dependent(
-        pools.astype(jnp.int32), cpu=functools.partial(lax.map, loss), default=jax.vmap(loss)
+    losses = lax.platform_dependent(pools, cpu=one_by_one, default=jax.vmap(loss))
+    return price.per_loss * losses + _penalty(cuts, jnp.asarray(cells.on_axis), price)
+
+
+def tile_scores(
+    cuts: jax.Array, real: jax.Array, *profiles: jax.Array, rule: Rule, capacity: int
+) -> jax.Array:
+    """[tiles, B, J] -> [tiles, B]. Each tile brings its own profile's `Cells`, then its `Price`."""
+
+    def scores(tile: tuple[jax.Array, ...]) -> jax.Array:
+        cuts, real, *cells, price = tile
+        decided = (cuts, jnp.zeros_like(cuts), real)
+        return bounds(*decided, Cells(*cells), Price(*price), rule=rule, capacity=capacity)
+
+    tiles = (cuts, real, *profiles)
+    return lax.platform_dependent(
+        tiles, cpu=functools.partial(lax.map, scores), default=jax.vmap(scores)
     )
-    return price.per_loss * losses + _penalty(cuts, cells, price)
 
 
-def _penalty(cuts: jax.Array, cells: Cells, price: Price) -> jax.Array:
+def _penalty(cuts: jax.Array, on_axis: jax.Array, price: Price) -> jax.Array:
     """Both the number of pools and the sum of their squared sizes are products over the axes."""
-    on_axis = jnp.asarray(cells.on_axis)
-    bit = jnp.arange(cuts.shape[1])
-    axis_start = (on_axis.argmax(0) * on_axis).sum(-1)
+    bit = jnp.arange(cuts.shape[1], dtype=on_axis.dtype)
+    axis_start = (on_axis.argmax(0).astype(bit.dtype) * on_axis).sum(-1)
     run_start = lax.cummax(jnp.where(cuts, bit + 1, axis_start), axis=1)
     pooled_run = bit + 1 - run_start  # [B, J] pooled bits in a row, up to this one
-    squares = 1 + _sum_by_axis(1 + 2 * pooled_run, cells)
-    pieces = 1 + _sum_by_axis(cuts, cells)
+    squares = 1 + _product(1 + 2 * pooled_run, on_axis)
+    pieces = 1 + _product(cuts, on_axis)
     return price.per_pool * pieces.prod(-1) - price.per_pair * squares.prod(-1)
 
 
-def _sum_by_axis(values: jax.Array, cells: Cells) -> jax.Array:
-    return (values[:, :, None] * cells.on_axis).sum(1)  # [B, J] -> [B, A]
+def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.matmul(left.astype(right.dtype), right, precision=lax.Precision.HIGHEST)

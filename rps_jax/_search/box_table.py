@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from rps_jax._grid import Grid
+from rps_jax._grid import Grid, starts
 from rps_jax._kernels import boxes, intervals
 from rps_jax._search import float32
 from rps_jax._search.devices import Devices, allocate
@@ -31,6 +31,11 @@ class Padding:
         return cls(*np.max([(1, 2, 1), *sizes], axis=0).tolist())
 
     @property
+    def batch(self) -> int:
+        """Many axes mean that every node has many pools, and then a narrow batch wastes less."""
+        return int(np.clip(2**15 // intervals.count(self.levels), 8, 512 if self.axes < 8 else 64))
+
+    @property
     def window(self) -> int:
         """The bits to decide in one step: an even share of the longest axis."""
         bits = self.levels - 1
@@ -43,14 +48,17 @@ class BoxTable:
         self._devices, self._padding = devices, padding
         shape = self.grid.shape
         entries = boxes.offset(shape, 0)
-        self._tables = allocate(min(padding.entries, 16 ** math.ceil(math.log(entries + 1, 16))))
+        self._tables = allocate(
+            intervals.count(padding.levels)
+            + min(padding.entries, 16 ** math.ceil(math.log(entries + 1, 16)))
+        )
         Slabs(tally, scoring, devices).tabulate(self._over(len(shape)))
         for axis in reversed(range(1, len(shape))):
             columns = intervals.count(shape[axis])
             devices.exact.map(
                 boxes.relax,
                 [self._over(axis + 1).reshape(-1, columns)],
-                size=min(boxes.size(shape[:-1]), -(-SLAB_ENTRIES // (8 * columns)) * 8),
+                size=min(boxes.size(shape[:-1]), -(-SLAB_ENTRIES // (2 * columns)) * 8),
                 out=self._over(axis),
                 levels=shape[axis],
             )
@@ -66,16 +74,23 @@ class BoxTable:
 
     def bounds(self, cuts: np.ndarray, axis: int, first: int) -> np.ndarray:
         """[B, 2^window] for nodes decided up to bit `first` of `axis`, with later axes relaxed."""
-        return self._read(self._rough, cuts, axis + 1, axis, first)
-
-    def row_scores(self, cuts: np.ndarray, axis: int, first: int) -> np.ndarray:
-        """[B, 2^window] the best scores when only the bits of `axis` from `first` on may change."""
-        return self._read(self._exact, cuts, len(self.grid.shape), axis, first)
+        return self._read(*self._rough, cuts, axis, first)
 
     def scores(self, cuts: np.ndarray) -> np.ndarray:
         """[B] in float64."""
-        levels = self.grid.shape[-1]
-        return self.row_scores(cuts, len(self.grid.shape) - 1, levels - 1)[:, 0]
+        shape = self.grid.shape
+        return self._read(*self._exact, cuts, len(shape) - 1, shape[-1] - 1)[:, 0]
+
+    def interval_costs(self, cuts: np.ndarray, axis: int) -> np.ndarray:
+        """[B, I] what each interval of `axis` would cost, given each Σ's other rows."""
+        shape, others = self.grid.shape, cuts & (self.grid.bit_axis != axis)
+        first, last = self.grid.boxes(others)
+        numbers = intervals.number(first, last + 1)
+        numbers[:, axis] = 0
+        strides = np.array([boxes.size(shape[k + 1 :]) for k in range(len(shape))])
+        along = strides[axis] * np.arange(intervals.count(shape[axis]))
+        entries = self._tables.take((numbers @ strides)[:, None] + along)
+        return np.add.reduceat(entries, starts(self.grid.pools(others)))
 
     def _over(self, axes: int) -> np.ndarray:
         """The table over the first `axes` axes."""
@@ -83,21 +98,22 @@ class BoxTable:
         return self._tables[start : start + boxes.size(self.grid.shape[:axes])]
 
     def _read(
-        self, copy: tuple[Devices, object], cuts: np.ndarray, axes: int, axis: int, first: int
+        self, devices: Devices, tables: object, cuts: np.ndarray, axis: int, first: int
     ) -> np.ndarray:
-        (devices, tables), padding, shape = copy, self._padding, self.grid.shape
+        padding, shape = self._padding, self.grid.shape
         strides, levels = np.zeros(padding.axes, np.int32), np.ones(padding.axes, np.int32)
-        strides[:axes] = [boxes.size(shape[k + 1 : axes]) for k in range(axes)]
+        strides[:axis] = [boxes.size(shape[k + 1 : axis + 1]) for k in range(axis)]
         levels[: len(shape)] = shape
-        offset = np.int32(boxes.offset(shape, axes))
+        offset = np.int32(boxes.offset(shape, axis + 1))
         view = boxes.View(offset, strides, np.int32(axis), levels, np.int32(first))
         # A batch takes as long as its node with the most pools, so like goes with like.
-        order = np.argsort(np.delete(self.grid.pieces(cuts), axis, 1).prod(1), kind="stable")
+        # Among those, neighbours in the tree read the same rows.
+        pools = self.grid.pieces(cuts)[:, :axis].prod(1)
+        order = np.lexsort([*np.packbits(cuts, axis=1).T[::-1], pools])
         rows = np.zeros((len(cuts), padding.axes, padding.levels - 1), bool)
         rows[:, self.grid.bit_axis, self.grid.bit_level] = cuts[order]
-        size = int(np.clip(2**13 // intervals.count(padding.levels), 8, 128))
         bounds = np.empty((len(cuts), 2**self.window))
         bounds[order] = devices.map(
-            boxes.window_bounds, [rows], tables, view, size=size, window=self.window
+            boxes.window_bounds, [rows], tables, view, size=padding.batch, window=self.window
         )
         return bounds

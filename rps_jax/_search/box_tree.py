@@ -3,6 +3,7 @@
 import numpy as np
 
 from rps_jax._grid import binary
+from rps_jax._kernels import intervals
 from rps_jax._search.box_table import BoxTable
 from rps_jax._search.frontier import explore
 from rps_jax._search.nodes import LEAF, Nodes
@@ -33,7 +34,7 @@ class BoxTree:
     def width(self, frontier: Nodes, shortlist: Shortlist) -> int:
         if len(frontier) > _PATIENCE and not self._polished:
             self._polish(shortlist)
-        bytes_for_each = len(self._choices) * (64 + self._grid.bits) * self._grid.bits
+        bytes_for_each = len(self._choices) * (64 + 2 * self._grid.bits) * 8
         return max(1, min(_WIDTH, int(shortlist.monitor.memory) // bytes_for_each))
 
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
@@ -77,6 +78,7 @@ class BoxTree:
         found = [self._incumbents]
         for _ in range(8):
             moved = moving
+            shortlist.monitor.tick()
             for axis in range(len(self._grid.shape)):
                 moved = self._best_rows(moved, axis)
             found.append(moved)
@@ -88,13 +90,20 @@ class BoxTree:
 
     def _best_rows(self, cuts: np.ndarray, axis: int) -> np.ndarray:
         """Replace each Σ's row for `axis` by the best one, given its other rows."""
-        bits = np.flatnonzero(self._grid.bit_axis == axis)
+        levels, node = self._grid.shape[axis], np.arange(len(cuts))
+        step = max(1, 2**22 // (self._grid.cells * levels))
+        parts = np.split(cuts, range(step, len(cuts), step))
+        costs = np.concatenate([self._table.interval_costs(part, axis) for part in parts])
+        best, came_from = np.zeros((len(cuts), levels + 1)), np.zeros((len(cuts), levels + 1), int)
+        for end in range(1, levels + 1):
+            ways = best[:, :end] + costs[:, intervals.count(end - 1) : intervals.count(end)]
+            best[:, end], came_from[:, end] = ways.min(1), ways.argmin(1)
+        edges, edge = np.zeros(best.shape, bool), came_from[:, -1]
+        while edge.any():
+            edges[node, edge] = True
+            edge = came_from[node, edge]
         cuts = cuts.copy()
-        cuts[:, bits] = False
-        for first in range(0, len(bits), self._table.window):
-            window = bits[first : first + self._table.window]
-            best = self._table.row_scores(cuts, axis, first).argmin(1)
-            cuts[:, window] = self._choices[best, : len(window)]
+        cuts[:, self._grid.bit_axis == axis] = edges[:, 1:-1]
         return cuts
 
     def _note(self, cuts: np.ndarray, shortlist: Shortlist) -> None:

@@ -43,7 +43,7 @@ def combine(
         monitor.tick()
         allowance = None if top is None else top // (1 + _ranks(scores, used, scale))
         runs = []
-        for pools in np.unique(level):
+        for pools in np.unique(level) if surcharge else [0]:
             places = np.flatnonzero(level == pools)
             later = rest[used + pools] if surcharge else rest[0]
             with np.errstate(invalid="ignore"):
@@ -53,31 +53,42 @@ def combine(
         size = sum(int(counts.sum()) for _, counts in runs)
         if min(size, top or size) > max_size:
             raise Overfull(min(size, top or size))
-        monitor.reserve(size * (64 + len(lists)) + sum(2 * parent.nbytes for parent, _ in stages))
+        monitor.reserve(size * (64 + len(lists)) + sum(parent.nbytes for parent, _ in stages))
 
         parent, choice = _children(runs)
         scores, used = scores[parent] + found.bound[choice], used[parent] + level[choice]
         if top is not None and size > top:
             kept = np.sort(tie_order(scores + rest[used], scale)[:top])
             parent, choice, scores, used = parent[kept], choice[kept], scores[kept], used[kept]
-        stages.append((_narrow(parent), _narrow(choice)))
+        stages.append((parent, choice.astype(np.min_scalar_type(len(found) - 1))))
 
     scores += to_go[-1][used]
     member = tie_order(scores, scale)
-    scores, choices = np.maximum.accumulate(scores[member]), []
-    for parent, choice in reversed(stages):
-        monitor.tick()
-        choices.insert(0, choice.take(member))
+    return Combination(_trace(stages, member), np.maximum.accumulate(scores[member]))
+
+
+def _trace(stages: list[tuple[np.ndarray, np.ndarray]], member: np.ndarray) -> list[np.ndarray]:
+    """Each stage's choice, for these places in the last stage."""
+    choices = []
+    for last in reversed(range(len(stages))):
+        parent, choice = stages[last]
+        if 4 * len(parent) < len(member):  # quicker to trace the few, then copy from them
+            earlier = _trace(stages[: last + 1], np.arange(len(parent)))
+            choices += [column.take(member) for column in reversed(earlier)]
+            break
+        choices.append(choice.take(member))
         member = parent.take(member)
-    return Combination(choices, scores)
+    return choices[::-1]
 
 
 def _least_to_go(
     lists: Sequence[Nodes], levels: list[np.ndarray], surcharge: Surcharge | None
 ) -> list[np.ndarray]:
     """For each block, by the pools used before it: the least that it and the later ones add."""
+    if surcharge is None:
+        return list(np.cumsum([0, *(found.bound[0] for found in lists[::-1])])[::-1, None])
     most = sum(int(level.max()) for level in levels)
-    to_go = [np.zeros(1) if surcharge is None else surcharge(np.arange(most + 1))]
+    to_go = [surcharge(np.arange(most + 1))]
     for found, level in zip(lists[::-1], levels[::-1]):
         most -= int(level.max())
         least = np.full(most + 1, np.inf)
@@ -107,7 +118,3 @@ def _children(runs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np
     parent, choice = map(np.concatenate, zip(*pairs))
     order = np.lexsort((choice, parent))
     return parent[order], choice[order]
-
-
-def _narrow(index: np.ndarray) -> np.ndarray:
-    return index.astype(np.min_scalar_type(index.max(initial=0)))

@@ -71,8 +71,7 @@ def tie_order(scores: np.ndarray, scale: float) -> np.ndarray:
     ascending = scores[order]
     with np.errstate(invalid="ignore"):
         apart = ascending[1:] - ascending[:-1] > DUST * scale + DUST * np.abs(ascending[:-1])
-    tied = np.flatnonzero(np.append(~apart, False) | np.insert(~apart, 0, False))
-    if len(scores) > 1 and len(tied):
-        run = np.insert(np.cumsum(apart), 0, 0)[tied]
-        order[tied] = order[tied][np.argsort(run * len(scores) + order[tied])]
-    return order
+    if apart.all():
+        return order
+    runs = np.append(0, apart.cumsum()) * len(scores)
+    return np.sort(runs + order) - runs

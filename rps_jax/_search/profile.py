@@ -1,20 +1,22 @@
 """Choosing a kernel for each profile, and searching the profile with it."""
 
-import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Protocol
 
-from rps_jax._search import box_table, segment_tree
+from rps_jax._search import box_table
 from rps_jax._search.box_table import BoxTable
 from rps_jax._search.box_tree import BoxTree
 from rps_jax._search.devices import Devices
 from rps_jax._search.frontier import Tree, explore
 from rps_jax._search.monitor import OutOfTime
 from rps_jax._search.nodes import Nodes
+from rps_jax._search.padding import Padding
 from rps_jax._search.segment_tree import SegmentTree
 from rps_jax._search.shortlist import Goal, Shortlist
 from rps_jax._search.slabs import table_bytes
+from rps_jax._search.small import SmallProfiles
 from rps_jax._search.task import Block, Scoring, Tally
 
 
@@ -45,8 +47,8 @@ class Planner:
             [tally for tally in tallies if self.kernel(tally) == kernel]
             for kernel in ("exhaustive", "segments", "boxes")
         )
-        self._small = segment_tree.Padding.around(small)
-        self._wide = segment_tree.Padding.around(wide)
+        self._small = SmallProfiles(Padding.around(small), devices)
+        self._wide = Padding.around(wide)
         self._tabled = box_table.Padding.around(tally.grid for tally in tabled)
         # If the tables do not fit side by side, each is rebuilt for every pass.
         self.keeps_tables = sum(map(self._bytes, tabled)) <= devices.monitor.memory / 2
@@ -67,27 +69,26 @@ class Planner:
             case "segments":
                 return SegmentTree(tally, scoring, self.devices, self._wide)
             case _:
-                return SegmentTree(tally, scoring, self.devices, self._small, exhaustive=True)
+                return self._small.tree(tally, scoring)
 
     @staticmethod
     def _bytes(tally: Tally) -> float:
         return table_bytes(tally.grid, tally.totals.shape[1])
 
 
-@dataclasses.dataclass
 class ProfileSearch:
-    tally: Tally
-    scoring: Scoring
-    planner: Planner
-    best: tuple[float, int] = (math.inf, 1)
-    lower: float = -math.inf
-    _tree: Tree | None = None
+    def __init__(self, tally: Tally, scoring: Scoring, planner: Planner) -> None:
+        self.best, self.lower = (math.inf, 1), -math.inf
+        self._scoring, self._planner = scoring, planner
+        self._grow = functools.partial(planner.tree, tally, scoring)
+        # Small profiles queue up now, so that they are scored together.
+        self._tree = self._grow() if planner.kernel(tally) == "exhaustive" else None
 
     def candidates(self, goal: Goal) -> Nodes | None:
-        tree = self._tree or self.planner.tree(self.tally, self.scoring)
-        if self.planner.keeps_tables or not isinstance(tree, BoxTree):
+        tree = self._tree or self._grow()
+        if self._planner.keeps_tables or not isinstance(tree, BoxTree):
             self._tree = tree
-        shortlist = Shortlist(goal, self.scoring.scale, self.planner.devices.monitor)
+        shortlist = Shortlist(goal, self._scoring.scale, self._planner.devices.monitor)
         try:
             explore(tree, shortlist)
         except OutOfTime as stop:

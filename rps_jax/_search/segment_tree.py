@@ -1,71 +1,35 @@
 """Searching one profile with the segment-sum kernel."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Iterable
-from typing import Self
 
 import numpy as np
 
-from rps_jax._grid import binary
 from rps_jax._kernels import segments
 from rps_jax._kernels.scoring import Price
 from rps_jax._search import float32
 from rps_jax._search.devices import Devices
 from rps_jax._search.nodes import LEAF, Nodes
+from rps_jax._search.padding import Padding
 from rps_jax._search.shortlist import Shortlist
 from rps_jax._search.task import Scoring, Tally, check_losses
 
-_BATCH_ENTRIES = 2**16
-_FEW_POOLS = 256  # in a wide design most nodes are this coarse, and need not pay for more segments
+_BATCH_ENTRIES = 2**18
 _WIDTH = 2**13
-
-
-@dataclasses.dataclass(frozen=True)
-class Padding:
-    """The shape to which profiles are padded, so that they share one compiled kernel."""
-
-    bits: int
-    axes: int
-    cells: int
-    capacities: tuple[int, ...]  # the numbers of segments on offer, ascending
-
-    @classmethod
-    def around(cls, tallies: Iterable[Tally]) -> Self:
-        bits, axes, cells, pools = 16, 8, 32, 1
-        for tally in tallies:
-            bits, axes = max(bits, tally.grid.bits), max(axes, len(tally.grid.shape))
-            pools = max(pools, tally.grid.cells)
-            # Which cells have rows changes with the data, so only large grids go by their number.
-            cells = max(cells, tally.grid.cells if tally.grid.cells <= 2**12 else len(tally.cells))
-        capacity = _bucket(min(max(pools, cells), 2 * _bucket(cells)))
-        few = (_FEW_POOLS,) if capacity > 16 * _FEW_POOLS else ()
-        return cls(_bucket(bits), _bucket(axes), _bucket(cells), (*few, capacity))
 
 
 class SegmentTree:
     """Decides the bits in the order of how much they matter, after fixing the forced ones."""
 
-    def __init__(
-        self,
-        tally: Tally,
-        scoring: Scoring,
-        devices: Devices,
-        padding: Padding,
-        *,
-        exhaustive: bool = False,
-    ) -> None:
+    def __init__(self, tally: Tally, scoring: Scoring, devices: Devices, padding: Padding) -> None:
         self._tally, self._grid, self._scoring = tally, tally.grid, scoring
-        self._devices, self._padding, self._exhaustive = devices, padding, exhaustive
+        self._devices, self._padding = devices, padding
         self._order = np.arange(self._grid.bits)  # the bits still to decide, by depth
         self._shared: dict[Devices, segments.Cells] = {}
         devices.monitor.kernels.add("segments")
         devices.monitor.reserve(16 * padding.bits * padding.cells)
 
     def roots(self, shortlist: Shortlist) -> Nodes:
-        if self._exhaustive:
-            return self._every_leaf
         self._descend(shortlist)
         cuts, possible = self._probe(shortlist)
         root = self._nodes(cuts[None], 0, np.array([self._floor]), shortlist)
@@ -112,12 +76,6 @@ class SegmentTree:
         bound[inner] = self._bounds(cuts[inner], undecided)
         bound[leaves] = self._scores(cuts[leaves], shortlist)
         return Nodes(np.packbits(cuts, axis=1), bound, pools, np.where(leaves, LEAF, depth))
-
-    @functools.cached_property
-    def _every_leaf(self) -> Nodes:
-        cuts = binary(self._grid.bits)
-        pools = self._grid.pools(cuts)
-        return Nodes(np.packbits(cuts, axis=1), self._scores(cuts), pools, np.full(len(cuts), LEAF))
 
     def _descend(self, shortlist: Shortlist) -> None:
         """Find an incumbent: flip the best bit while that helps, from one pool and from all."""
@@ -193,10 +151,10 @@ class SegmentTree:
             where = devices if capacity else devices.exact
             bounds[chosen] = where.map(
                 segments.bounds,
-                list(batch[:, chosen]),
+                [*batch[:, chosen], chosen[chosen]],
                 self._cells(where),
                 Price(*map(where.dtype, self._scoring.price)),
-                size=int(np.clip(_BATCH_ENTRIES // entries, 16, 256)),
+                size=int(np.clip(_BATCH_ENTRIES // entries, 16, 512)),
                 rule=self._scoring.rule,
                 capacity=capacity,
             )
@@ -204,14 +162,7 @@ class SegmentTree:
 
     def _cells(self, devices: Devices) -> segments.Cells:
         if devices not in self._shared:
-            tally, padding, bits = self._tally, self._padding, self._grid.bits
-            totals = np.zeros((padding.cells, tally.totals.shape[1]), devices.dtype)
-            totals[: len(tally.cells)] = tally.totals
-            above = np.zeros((padding.bits, padding.cells), np.float32)
-            above[:bits, : len(tally.cells)] = self._grid.above(tally.cells)
-            on_axis = np.zeros((padding.bits, padding.axes), devices.dtype)
-            on_axis[:bits, : len(self._grid.shape)] = self._grid.on_axis
-            self._shared[devices] = devices.share(segments.Cells(totals, above, on_axis))
+            self._shared[devices] = devices.share(self._padding.fill(self._tally, devices.dtype))
         return self._shared[devices]
 
 
@@ -222,9 +173,3 @@ def floor(tally: Tally, scoring: Scoring, devices: Devices) -> float:
     return (
         scoring.losses(tally.totals, devices).sum() - scoring.price.per_pair * tally.grid.cells**2
     )
-
-
-def _bucket(count: int) -> int:
-    """Round up to 1 or 1.5 times a power of two."""
-    power = 1 << (count - 1).bit_length()
-    return 3 * power // 4 if 4 * count <= 3 * power else power

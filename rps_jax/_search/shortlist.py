@@ -58,10 +58,13 @@ class Shortlist:
     @property
     def is_full(self) -> bool:
         """Whether `top` has begun to shut candidates out."""
-        return bool(np.isfinite(self._last[-1]))
+        return math.isfinite(self._last[-1])
 
     def limit(self, pools: np.ndarray) -> np.ndarray:
         """The highest bound worth keeping for a node with so many pools; NaN if they are too many."""
+        if self.goal.surcharge is None:  # the usual case, kept quick
+            highest = min(self.goal.ceiling, self._best[0] + self.goal.slack, self._last[0])
+            return np.full(len(pools), highest + _MARGIN * dust(highest, self.scale))
         level = self._level(pools)
         rivals = np.minimum(
             self._best[np.searchsorted(self._best_steps, level, "right") - 1] + self.goal.slack,

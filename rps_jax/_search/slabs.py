@@ -15,7 +15,7 @@ SLAB_ENTRIES = 2**17
 def table_bytes(grid: Grid, statistics: int) -> float:
     """The memory for a table and its relaxations, and for the totals that it is made from."""
     entries = boxes.offset(grid.shape, 0)
-    if entries >= 2**31:  # kernels index it with int32
+    if entries >= 2**31 - 2**20 or grid.cells > 2**22:  # beyond the kernel's index arithmetic
         return math.inf
     outer = _outer_axes(grid.shape, statistics)
     slabs = boxes.size(grid.shape[:outer]) * math.prod(grid.shape[outer:])
