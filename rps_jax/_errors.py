@@ -3,3 +3,7 @@
 
 class TooLargeError(ValueError, MemoryError):
     """A set, or the search for it, would pass `max_size` or the memory budget."""
+
+
+class CannotShowError(ValueError):
+    """A table or a plot would have too many rows to be of use, or none."""

@@ -16,6 +16,7 @@ from rps_jax._data.header import Wanted
 from rps_jax._data.levels import MOST_PROFILES
 from rps_jax._data.read import read_table
 from rps_jax._data.table import matches
+from rps_jax._errors import CannotShowError
 from rps_jax._grid import Grid
 
 MOST_CELLS = 2**53  # pool numbers pass through float64
@@ -155,7 +156,7 @@ class Design:
             ]
             counts = tuple(map(len, inside))
             if (size := size + math.prod(counts)) > MOST_LISTED:
-                raise ValueError(
+                raise CannotShowError(
                     f"That would list more than {MOST_LISTED:,} cells. Fix some features' levels "
                     "with where=, or call predict on the rows that you need."
                 )

@@ -56,18 +56,14 @@ class Partition:
 
         Where the parts of a merged pool differ, each part's levels are given, split by " | ".
         """
-        problem, count = self._problem, self.n_pools
-        labels, moments = self._labels(self._design.cells)[None], problem.moments
-        totals = segment_sums(labels, problem.likelihood.totals, count)
-        fitted = problem.coefficients(totals)
-        fitted[:, 0] += problem.likelihood.centre
-        results = {"rows": np.bincount(labels[0], moments.rows, count).astype(int)}
-        results["estimate"] = fitted[:, 0]
-        if (basis := problem.likelihood.basis) is not None:
-            weight, total = totals[:, 0], totals[:, fitted.shape[1]]  # the intercept's row
-            results["estimate"] = problem.likelihood.centre + ratio(total, weight)
-            names = ["intercept", *(f"slope {name}" for name in basis.names)]
-            results |= dict(zip(names, basis.original(fitted).T))
+        rows = np.bincount(self._occupied, self._problem.moments.rows, self.n_pools)
+        results = {"rows": rows.astype(int), "estimate": self._estimates}
+        likelihood = self._problem.likelihood
+        if likelihood.basis is not None:
+            fitted = self._problem.coefficients(self._totals)
+            fitted[:, 0] += likelihood.centre
+            names = ["intercept", *(f"slope {name}" for name in likelihood.basis.names)]
+            results |= dict(zip(names, likelihood.basis.original(fitted).T))
         spans = {feature.name: self._spans(m) for m, feature in enumerate(self._design.features)}
         return tidy_frame(spans, results).rename_axis("pool")
 
@@ -155,6 +151,23 @@ class Partition:
             columns.append((np.full(len(order), index), order, first[order], last[order]))
         home, number, first, last = map(np.concatenate, zip(*columns))
         return Parts(home, number, first, last, pd.factorize(self._keys(first))[0])
+
+    @functools.cached_property
+    def _occupied(self) -> np.ndarray:
+        """[K] the pool of each occupied cell."""
+        return self._labels(self._design.cells)
+
+    @functools.cached_property
+    def _totals(self) -> np.ndarray:
+        return segment_sums(self._occupied[None], self._problem.likelihood.totals, self.n_pools)
+
+    @property
+    def _estimates(self) -> np.ndarray:
+        """[pools] For a pool with slopes, its mean: the fit at its centre."""
+        likelihood, totals = self._problem.likelihood, self._totals
+        if likelihood.basis is None:
+            return likelihood.centre + self._problem.coefficients(totals)[:, 0]
+        return likelihood.centre + ratio(totals[:, likelihood.coefficients], totals[:, 0])
 
     def _keys(self, cells: np.ndarray) -> np.ndarray:
         """[Q] a number that only the cells of one pool share; negative without a profile."""

@@ -160,23 +160,20 @@ class Summary:
                 word = "from" if other._cuts[index][bit] else "with"
                 low, high = feature.names[level : level + 2]
                 changes.append(f"{verb} {feature.name} {low} {word} {high}{within}")
-        if design.pool_across and not changes:
-            before, after = _merges(best), _merges(other)
+        if design.pool_across:  # merges can be compared only between the same parts
+            alike = {p for p in best._cuts if (best._cuts[p] == other._cuts[p]).all()}
+            same_cuts = [p for block in design.blocks if alike.issuperset(block) for p in block]
+            before, after = _merges(best, same_cuts), _merges(other, same_cuts)
             changes += [f"merges {pool}" for pool in after if pool not in before]
             changes += [f"does not merge {pool}" for pool in before if pool not in after]
-        elif design.pool_across:
-            counts = [len(_merges(partition)) for partition in (other, best)]
-            changes.append(
-                f"has {_counted(counts[0], 'merged pool')}, where the best has {counts[1]}"
-            )
         if len(changes) > _CHANGES_SHOWN + 1:
             return [*changes[:_CHANGES_SHOWN], f"and {len(changes) - _CHANGES_SHOWN} more changes"]
         return changes
 
 
-def _merges(partition: Partition) -> list[str]:
-    features = partition._design.features
-    merged = np.flatnonzero(np.bincount(partition._parts.pool) > 1)
+def _merges(partition: Partition, profiles: list[int]) -> list[str]:
+    features, parts = partition._design.features, partition._parts
+    merged = np.flatnonzero(np.bincount(parts.pool[np.isin(parts.profile, profiles)]) > 1)
     spans = [partition._spans(m) for m in range(len(features))]
     return [
         ", ".join(f"{f.name} {span[pool]}" for f, span in zip(features, spans)) for pool in merged

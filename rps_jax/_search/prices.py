@@ -6,7 +6,6 @@ costs*: price less gain for each group chosen, and the whole price for each pool
 """
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from rps_jax._grid import starts
 from rps_jax._search.groups import Pools, sum_over
@@ -35,6 +34,8 @@ def matching_prices(
     pools: Pools, pairs: np.ndarray, gains: np.ndarray, monitor: Monitor
 ) -> np.ndarray:
     """[pools] for two profiles, the lowest prices: they sum to the best matching's gain."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
     pairs, gains = pairs[gains > 0], gains[gains > 0]
     first = starts(pools.counts.ravel()).reshape(-1, 2)
     layouts, begins = np.unique(pools.layout[pairs[:, 0]], return_index=True)

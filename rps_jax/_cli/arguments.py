@@ -1,0 +1,143 @@
+"""The command line's flags. This module must not import JAX or pandas: `--help` should be quick."""
+
+import argparse
+import csv
+from typing import Any, NoReturn
+
+from rps_jax import __version__
+
+READING = ("encoding", "delimiter", "header_row", "sheet", "decimal", "date_order", "missing")
+OUTPUTS = ("out", "report", "pools", "json")
+
+_LEVELS_HELP = """\
+a feature's levels, lowest first. Write a comma within a level as \\, or put the level in double
+quotes: 'size=none,"$25,000"'"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="rps-jax",
+        description="Find every near-optimal way to pool the combinations of a table's features.",
+    )
+    top.add_argument("--version", action="version", version=f"rps-jax {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # Abbreviations that work today would break when a flag is added.
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "Run the paper's two-drug simulation.")
+    fit = command("fit", "Find the Rashomon set of a table.")
+    show = command("show", "Summarise a saved set.")
+    show.add_argument("set", metavar="SET", help="a file written by --out")
+    _add_fit(fit)
+    for each in (demo, fit, show):
+        add = _adder(each, "output")
+        if each is not show:
+            add("out", "save the set, for show or rps_jax.load", metavar="SET")
+        add("report", "write a self-contained HTML page", metavar="PAGE")
+        add("pools", "write the best partition's pools, as CSV or .xlsx", metavar="TABLE")
+        add("json", "print one JSON object instead of the summary", action="store_true")
+    return top
+
+
+def _adder(parser: argparse.ArgumentParser, title: str) -> Any:
+    group = parser.add_argument_group(title)
+
+    def add(name: str, help: str, **options: Any) -> None:
+        group.add_argument(f"--{name.replace('_', '-')}", help=help, **options)
+        if "_" in name:  # spelt as in Python
+            group.add_argument(f"--{name}", help=argparse.SUPPRESS, **options)
+
+    return add
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument(
+        "data", metavar="FILE", help="CSV or TSV (also gzipped), xlsx, Parquet or Stata"
+    )
+    many = {"nargs": "+", "action": "extend"}
+    names, number = {**many, "metavar": "NAME"}, {"type": float, "metavar": "X"}
+    count = {"type": float, "metavar": "N"}  # so that 1e6 will do
+
+    add = _adder(fit, "columns")
+    add("outcome", "the column to explain", required=True, metavar="NAME")
+    add("features", "the columns whose combinations are the cells", required=True, **names)
+    add("levels", _LEVELS_HELP, **many, metavar="NAME=A,B,C")
+    add("bins", "a feature's bin edges, or a number of quantile bins", **many, metavar="NAME=EDGES")
+    add("controls", "features whose lowest level means off", **names)
+    add("strata", "unordered features", **names)
+    add("pool_across", "controls across which pools may merge", **names)
+    add("weights", "a column of row weights", metavar="NAME")
+
+    add = _adder(fit, "score")
+    add("model", "mean (the default), unequal_variance, bernoulli or linear")
+    add("prior", "pools (the default) or covariance")
+    add("penalty", "the cost of a pool", **number)
+    add("eta", "the posterior is proportional to exp(-eta * score)", **number)
+    add("variance", "of the noise", **number)
+    add("g", "of the g-prior", **number)
+    add("max_pools", "the most pools in a partition", **count)
+
+    add = _adder(fit, "threshold (at most one)")
+    add("tau", "at least 1 - X times as probable as the best (the default, 0.95)", **number)
+    add("epsilon", "scores at most 1 + X times the best", **number)
+    add("threshold", "scores at most X", **number)
+    add("top", "the N best", **count)
+
+    add = _adder(fit, "running")
+    add("max_size", "stop rather than build a larger set (default 1e7)", **count)
+    add("time_limit", "seconds", **number)
+    add("memory", "the search's budget in GB (default 2)", **number)
+    add("devices", "a number of devices, or all", metavar="N")
+    add("precision", "in which to prune: float64 or float32")
+    add("progress", "show a progress bar", action=argparse.BooleanOptionalAction)
+
+    add = _adder(fit, "reading the file (each is worked out unless given)")
+    add("encoding", "such as utf-8 or cp1251")
+    add("delimiter", "one character, or tab")
+    add("header_row", "the header's row, counted from 1", **count)
+    add("sheet", "a workbook's sheet")
+    add("decimal", "the decimal mark: . or ,", metavar="MARK")
+    add("date_order", "dmy or mdy", metavar="ORDER")
+    add("missing", "further values that mean missing, such as -999", **many, metavar="VALUE")
+
+
+def fit_arguments(flags: argparse.Namespace) -> dict[str, Any]:
+    """The flags of `rps-jax fit`, as arguments of `fit`."""
+    given = {name: value for name, value in vars(flags).items() if value is not None}
+    for name in ("command", *OUTPUTS):
+        given.pop(name, None)
+    given["read"] = {name: given.pop(name) for name in READING if name in given}
+    given["levels"] = _lists("levels", flags.levels or [], flags.features)
+    bins = _lists("bins", flags.bins or [], flags.features)
+    given["bins"] = {name: _number(e[0]) if len(e) == 1 else e for name, e in bins.items()}
+    if flags.devices is not None:
+        given["devices"] = _number(flags.devices)
+    return given
+
+
+def _lists(flag: str, items: list[str], features: list[str]) -> dict[str, list[str]]:
+    lists = {}
+    for item in items:
+        known = (name for name in features if item.startswith(f"{name}="))
+        name = max(known, key=len, default=item.partition("=")[0])
+        rest = item[len(name) + 1 :].replace("\\,", "\0")
+        values = [
+            v.replace("\0", ",").strip() for v in next(csv.reader([rest], skipinitialspace=True))
+        ]
+        if not values or not all(values):
+            raise ValueError(f"--{flag} takes NAME=A,B,C with no value left empty, not {item!r}.")
+        if name in lists:
+            raise ValueError(f"--{flag} is given twice for {name!r}.")
+        lists[name] = values
+    return lists
+
+
+def _number(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text

@@ -1,0 +1,80 @@
+"""What the commands do."""
+
+import argparse
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+
+from rps_jax import _checks, simulate
+from rps_jax._cli.arguments import fit_arguments
+from rps_jax._cli.spreadsheet import write_table
+from rps_jax._files import writable
+from rps_jax._fit import fit
+from rps_jax._results.rashomon_set import RashomonSet, load
+
+_DEMO = """\
+The paper's two-drug simulation: four doses each of amoxicillin and ibuprofen, 20 patients for each
+combination. In truth only amoxicillin matters: {truth}.
+
+{summary}
+
+The true partition is {rank}."""
+
+
+def run(flags: argparse.Namespace) -> str:
+    _check_outputs(flags)
+    _cache_compilations()
+    if flags.command == "demo":
+        rps, text = _demo()
+    else:
+        rps = load(flags.set) if flags.command == "show" else fit(**fit_arguments(flags))
+        text = None
+    if getattr(flags, "out", None):
+        rps.save(flags.out)
+    if flags.report:
+        rps.report(flags.report)
+    if flags.pools:
+        write_table(rps.map.pools, flags.pools)
+    return rps._summary.as_json() if flags.json else text or rps.summary()
+
+
+def _demo() -> tuple[RashomonSet, str]:
+    study = simulate.two_drugs()
+    rps = fit(study.table, **study.columns, tau=0.9999)
+    rank = rps.assess(study.truth["pool"]).rank
+    means = study.truth.groupby("amoxicillin")["mean"].first()
+    return rps, _DEMO.format(
+        truth=f"the means at its doses are {', '.join(f'{mean:g}' for mean in means)}",
+        summary=rps.summary(),
+        rank={None: "not in the set", 0: "the best one"}.get(rank, f"runner-up {rank}"),
+    )
+
+
+def _check_outputs(flags: argparse.Namespace) -> None:
+    """Before a long search, not after it."""
+    inputs = (getattr(flags, name, None) for name in ("data", "set"))
+    taken = {Path(path).expanduser().resolve() for path in inputs if path}
+    for name in ("out", "report", "pools"):
+        if path := getattr(flags, name, None):
+            if writable(path) in taken:
+                raise ValueError(f"--{name} would overwrite {path}, which this command also uses.")
+            taken.add(writable(path))
+    if flags.report:
+        _checks.require("matplotlib", "plot")
+    if flags.pools and flags.pools.lower().endswith(".xlsx"):
+        _checks.require("openpyxl", "excel")
+
+
+def _cache_compilations() -> None:
+    """Compiling is most of a small fit. The library leaves JAX's settings alone; a command need not."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
+        folder = (
+            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rps-jax" / "jax"
+        )
+        folder.mkdir(parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,11 @@
+"""Pictures of a set, on matplotlib. Each function returns what it drew on, and never shows it."""
+
+from rps_jax import _checks
+
+_checks.require("matplotlib", "plot")
+
+from rps_jax.plot._curves import contrast, lines, thresholds  # noqa: E402
+from rps_jax.plot._hasse import hasse  # noqa: E402
+from rps_jax.plot._heatmaps import confidence, pools, splits  # noqa: E402
+
+__all__ = ["confidence", "contrast", "hasse", "lines", "pools", "splits", "thresholds"]
