@@ -59,7 +59,7 @@ def test_box_bounds(model, prior, dtype, data):
     boxed = box_table.BoxTable(tally, scoring, devices, box_table.Padding.around([tally.grid]))
     for tolled in (False, True):
         if tolled:
-            boxed.tighten(steps=3)
+            boxed.tighten(0.1, steps=3)
         for axis, (decided, bits) in enumerate([(0, 1), (1, 2), (3, 3)]):
             nodes = np.pad(binary(decided), [(0, 0), (0, 6 - decided)])
             bounds = boxed.bounds(nodes, axis, 0)[:, :: 2 ** (3 - bits)].ravel()

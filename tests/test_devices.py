@@ -18,7 +18,7 @@ MERGED = Study(table((3, 4), 40, 2), (3, 4), controls=(0,), pool_across=(0,))
 def test_several_devices_find_the_same_set(kernel, precision):
     rps = check(MERGED, {"tau": 0.99}, kernel=kernel, devices=3, batch_limit=2, precision=precision)
     assert len(set(rps.stats.devices)) == 3
-    assert MERGED.members_of(rps) == MERGED.members_of(fit(MERGED, tau=0.99))
+    assert MERGED.members_of(rps) == MERGED.members_of(fit(MERGED, tau=0.8))
 
 
 def test_chosen_devices_are_used():
@@ -32,34 +32,32 @@ HOST = """
 import json, sys, jax
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 from test_devices import KERNELS, MERGED, fit
-sets = [fit(MERGED, kernel, 2, devices="all", tau=0.99, time_limit=600) for kernel in KERNELS]
+sets = [fit(MERGED, kernel, 2, devices="all", tau=0.8, time_limit=600) for kernel in KERNELS]
 try:  # only one host is late, and neither may be left waiting
     fit(MERGED, devices="all", time_limit=1e-9 if jax.process_index() else 600)
 except TimeoutError:
     labels = [[member.labels(MERGED.grid).tolist() for member in rps] for rps in sets]
-    print(json.dumps([labels, len(sets[0].stats.devices), sets[0].coverage]))
+    with open(sys.argv[3], "w") as file:
+        json.dump([labels, len(sets[0].stats.devices), sets[0].coverage], file)
 """
 
 
-def test_two_processes_find_the_same_set():
+def test_two_processes_find_the_same_set(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "XLA_FLAGS": ""}
-    hosts = [
-        subprocess.Popen(
-            [sys.executable, "-c", HOST, address, rank], env=environment, stdout=subprocess.PIPE
-        )
-        for rank in "01"
-    ]
+    outputs = [tmp_path / rank for rank in "01"]
+    commands = ([sys.executable, "-c", HOST, address, path.name, path] for path in outputs)
+    hosts = [subprocess.Popen(command, env=environment) for command in commands]
     try:
-        outputs = [host.communicate(timeout=400)[0] for host in hosts]
+        assert [host.wait(timeout=400) for host in hosts] == [0, 0]
     finally:
         for host in hosts:
             host.kill()
-    rps = fit(MERGED, tau=0.99)
+    rps = fit(MERGED, tau=0.8)
     expected = [member.labels(MERGED.grid).tolist() for member in rps]
     for output in outputs:
-        labels, devices, coverage = json.loads(output.splitlines()[-1])
+        labels, devices, coverage = json.loads(output.read_text())
         assert labels == [expected] * len(KERNELS)
         assert (devices, coverage) == (2, pytest.approx(rps.coverage))

@@ -145,10 +145,11 @@ def test_top_among_astronomically_many_ties():
 
 @pytest.mark.parametrize("shape", [(7, 7, 6), (3, 14), (2, 3, 40)], ids=str)
 def test_kernels_agree_beyond_the_brute_force(shape):
-    """Long axes take several windows, and weak signals need coordinate descent."""
+    """Long axes take several windows, and weak signals need coordinate descent and tolls."""
     study = Study(table(shape, 1500, seed=1), shape, penalty=0.004, eta=600, max_pools=8)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(box_tree, "_PATIENCE", 1)
+        patch.setattr(box_tree, "_NODES_FOR_A_STEP", 0)
         by_boxes = fit(study, "boxes", top=30, max_pools=4)
     same_sets(by_boxes, fit(study, "segments", top=30, max_pools=4), study.grid)
 

@@ -90,10 +90,10 @@ def _slab_totals(slabs: jax.Array, shape: Shape) -> jax.Array:
     return box_sums(totals, shape).reshape(-1, len(slabs), size(shape))
 
 
-def relax(costs: jax.Array, *, levels: int) -> jax.Array:
+def relax(costs: jax.Array, tolls: jax.Array | None = None, *, levels: int) -> jax.Array:
     """[B, I] -> [B] drop a table's last axis, by tiling it in the cheapest way for each row."""
     chex.assert_axis_dimension(costs, 1, intervals.count(levels))
-    return intervals.cheapest_tiling(costs, levels)
+    return intervals.cheapest_tiling(costs, tolls, levels)
 
 
 def window_bounds(cuts: jax.Array, tables: jax.Array, view: View, *, window: int) -> jax.Array:

@@ -56,14 +56,17 @@ def sums(values: jax.Array) -> jax.Array:
     return square[np.tril_indices(levels)].T
 
 
-def cheapest_tiling(costs: jax.Array, levels: int) -> jax.Array:
-    """[X, I] -> [X]"""
+def cheapest_tiling(costs: jax.Array, tolls: jax.Array | None, levels: int) -> jax.Array:
+    """[X, I] -> [X], where each cut also pays its boundary's toll, [X, L − 1]."""
     if levels > _LONGEST_UNROLLED:
+        if tolls is not None:
+            costs += jnp.pad(tolls, [(0, 0), (0, 1)])[:, limits(levels)[1] - 1]
         return tile(costs.T, levels)
     best = [jnp.zeros_like(costs[:, 0])]
     for end in range(1, levels + 1):
         ways = (best[start] + costs[:, number(start, end)] for start in range(end))
-        best.append(functools.reduce(jnp.minimum, ways))
+        toll = tolls[:, end - 1] if tolls is not None and end < levels else 0
+        best.append(functools.reduce(jnp.minimum, ways) + toll)
     return best[-1]
 
 

@@ -64,7 +64,8 @@ def best(members: Members, cells: np.ndarray, sign: float) -> np.ndarray:
     peaks = {b: np.concatenate([estimates(b, some).max(1) for some in pieces(b)]) for b in blocks}
     each_block = (peaks[block].take(members.choices[block]) for block in blocks)
     highest = functools.reduce(np.maximum, each_block, np.full(len(members), -np.inf))
-    rounding = 2.0**-48 * np.abs(highest[np.isfinite(highest)]).max(initial=0)
+    moments = members.problem.moments
+    rounding = 2.0**-40 * np.sqrt(moments.squares / moments.n) + 2.0**-48 * abs(moments.mean)
 
     chances = np.zeros(len(cells))
     for block, rows in blocks.items():

@@ -20,7 +20,7 @@ from rps_jax._search.merge_tree import MOST_POOLS, MergeTree
 from rps_jax._search.monitor import OutOfTime
 from rps_jax._search.nodes import Nodes
 from rps_jax._search.profile import Planner, ProfileSearch
-from rps_jax._search.shortlist import Goal, Shortlist, cap_only
+from rps_jax._search.shortlist import NO_LEAF, Goal, Shortlist, cap_only
 from rps_jax._search.task import Block, Scoring
 
 _CHILDREN = 2**20
@@ -30,7 +30,7 @@ _FIRST_DIVE = 16
 
 class BlockSearch:
     def __init__(self, block: Block, scoring: Scoring, planner: Planner) -> None:
-        self.best, self.lower = (math.inf, 1), -math.inf
+        self.best, self.lower = NO_LEAF, -math.inf
         self._block, self._scoring, self._devices = block, scoring, planner.devices
         k, price = len(block.tallies), scoring.price
         # For `per_pair`, (Σh)² ≤ k·Σh² by Cauchy–Schwarz.
@@ -46,8 +46,7 @@ class BlockSearch:
         """Widen the choice of Σs until it is sure to hold every wanted candidate's."""
         gap, least = self._first_gap, -math.inf
         while True:
-            shortlist = Shortlist(goal, self._scoring.scale, self._devices.monitor)
-            shortlist.note(*(np.array([value]) for value in self.best))
+            shortlist = Shortlist(goal, self._scoring.scale, self._devices.monitor, self.best)
             try:
                 wanted = Goal(slack=gap, surcharge=cap_only(goal.surcharge))
                 lists = [found for p in self._profiles if (found := p.candidates(wanted))]

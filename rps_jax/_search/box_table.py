@@ -13,6 +13,7 @@ from rps_jax._search import float32
 from rps_jax._search.devices import Devices, allocate
 from rps_jax._search.slabs import SLAB_ENTRIES, Slabs
 from rps_jax._search.task import Scoring, Tally
+from rps_jax._search.tolls import Tolls
 
 _LONGEST_WINDOW = 6
 
@@ -53,15 +54,37 @@ class BoxTable:
             + min(padding.entries, 16 ** math.ceil(math.log(entries + 1, 16)))
         )
         Slabs(tally, scoring, devices).tabulate(self._over(len(shape)))
+        self._tolls = Tolls(shape)
+        self._relax(tolled=False)
+        self._publish()
+
+    def tighten(self, unit: float, steps: int) -> None:
+        """Raise the bounds by tuning tolls on the cuts. `unit` is about a pool's price."""
+        tables = [self._over(axes + 1) for axes in range(len(self.grid.shape))]
+        del self._exact, self._rough  # on a CPU these are views of what is about to change
+        try:
+            for _ in range(steps):
+                self._tolls.step(tables, unit)
+                self._relax(tolled=True)
+        finally:
+            self._publish()
+
+    def _relax(self, *, tolled: bool) -> None:
+        shape = self.grid.shape
         for axis in reversed(range(1, len(shape))):
             columns = intervals.count(shape[axis])
-            devices.exact.map(
+            costs = self._over(axis + 1).reshape(-1, columns)
+            self._devices.exact.map(
                 boxes.relax,
-                [self._over(axis + 1).reshape(-1, columns)],
+                [costs, self._tolls.on_boxes[axis]] if tolled else [costs],
                 size=min(boxes.size(shape[:-1]), -(-SLAB_ENTRIES // (2 * columns)) * 8),
                 out=self._over(axis),
                 levels=shape[axis],
             )
+
+    def _publish(self) -> None:
+        """Put the tables where the kernels run."""
+        devices, shape = self._devices, self.grid.shape
         self._exact = self._rough = (devices.exact, devices.exact.share(self._tables))
         if devices is not devices.exact:
             terms = self.grid.cells // shape[0] + shape[-1] + self.window

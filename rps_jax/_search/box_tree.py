@@ -1,39 +1,55 @@
 """Searching one profile with its table of boxes."""
 
+import math
+
 import numpy as np
 
 from rps_jax._grid import binary
-from rps_jax._kernels import intervals
+from rps_jax._kernels import boxes, intervals
 from rps_jax._search.box_table import BoxTable
-from rps_jax._search.frontier import explore
+from rps_jax._search.frontier import StartAgain, explore
 from rps_jax._search.nodes import LEAF, Nodes
 from rps_jax._search.shortlist import Goal, Shortlist
 
 _BEAM = 16
 _WIDTH = 2**14
 _STARTS = 64
-_PATIENCE = 256  # a frontier this wide is worth a better incumbent
+_PATIENCE = 512  # nodes, after which a better incumbent is worth finding
+_NODES_FOR_A_STEP = 4000  # of the tolls: about what it costs, besides its pass over the table
+_TOLL_STEPS = (10, 20, 40, 80)  # for each further round of strengthening
 
 
 class BoxTree:
-    """Decides the bits in order, a window at a time. The longest axis is last, and exact."""
+    """Decides the bits in order, a window at a time. The longest axis is last, and exact.
 
-    def __init__(self, table: BoxTable) -> None:
-        self._table, self._grid = table, table.grid
+    Easy searches get only a beam for their incumbent. Whenever a search has cost about as much as
+    the next improvement would, it makes that improvement and starts again.
+    """
+
+    def __init__(self, table: BoxTable, per_pool: float) -> None:
+        self._table, self._grid, self._per_pool = table, table.grid, per_pool
         self._choices = binary(table.window)
-        self._incumbents: np.ndarray | None = None  # [C, J] good Σs
-        self._diving = self._polished = False
+        self._incumbents = np.zeros((1, self._grid.bits), bool)  # every cap allows one pool
+        self._diving = self._dived = False
+        nodes_for_a_step = _NODES_FOR_A_STEP + boxes.size(self._grid.shape) // 1000
+        nodes_for_a_step *= max(1, len(self._grid.shape) - 2)  # tolls help less with more axes
+        tolls = _TOLL_STEPS if len(self._grid.shape) > 1 else ()
+        self._rounds = [(_PATIENCE, 0), *((steps * nodes_for_a_step, steps) for steps in tolls)]
+        self._expanded = 0
 
     def roots(self, shortlist: Shortlist) -> Nodes:
         shortlist.monitor.kernels.add("boxes")
         if not self._diving:
-            self._note(self._dive(shortlist), shortlist)
+            if not self._dived:
+                self._dive(shortlist)
+            self._note(self._incumbents, shortlist)
+            self._expanded = 0
         path = np.zeros((1, self._grid.bytes), np.uint8)
         return Nodes(path, np.full(1, -np.inf), np.ones(1, int), np.zeros(1, int))
 
     def width(self, frontier: Nodes, shortlist: Shortlist) -> int:
-        if len(frontier) > _PATIENCE and not self._polished:
-            self._polish(shortlist)
+        if self._rounds and self._expanded + 2 * len(frontier) > self._rounds[0][0]:
+            self._strengthen(self._rounds.pop(0)[1], shortlist)
         bytes_for_each = len(self._choices) * (64 + 2 * self._grid.bits) * 8
         return max(1, min(_WIDTH, int(shortlist.monitor.memory) // bytes_for_each))
 
@@ -42,6 +58,7 @@ class BoxTree:
         axis, first = int(grid.bit_axis[depth]), int(grid.bit_level[depth])
         window = min(self._table.window, grid.shape[axis] - 1 - first)
         cuts = grid.unpack(nodes.path)
+        self._expanded += len(nodes)
         bounds = self._table.bounds(cuts, axis, first)
         bounds = bounds[:, :: len(self._choices) >> window]  # the rest overhang the axis
         parent, choice = np.nonzero(bounds <= shortlist.limit(nodes.pools)[:, None])
@@ -55,26 +72,36 @@ class BoxTree:
         depths = np.full(len(cuts), LEAF if done else depth + window)
         return Nodes(np.packbits(cuts, axis=1), bound, grid.pools(cuts), depths)
 
-    def _dive(self, shortlist: Shortlist) -> np.ndarray:
-        """The leaves of a narrow beam, and the single pool, which every cap allows."""
-        if self._incumbents is None:
-            goal = Goal(np.inf, _BEAM, surcharge=shortlist.goal.surcharge)
-            beam = Shortlist(goal, shortlist.scale, shortlist.monitor)
-            self._diving = True
-            explore(self, beam, beam=_BEAM)
-            self._diving = False
-            self._incumbents = np.zeros((1, self._grid.bits), bool)
-            if leaves := beam.result():
-                self._incumbents = np.vstack([self._grid.unpack(leaves.path), self._incumbents])
-        return self._incumbents
+    def _strengthen(self, toll_steps: int, shortlist: Shortlist) -> None:
+        if not toll_steps:
+            self._polish(shortlist)
+            return
+        root = self._table.bounds(self._incumbents[:1] & False, 0, 0).min()
+        gap = shortlist.leader[0] - root
+        if not shortlist.limit(np.ones(1, int))[0] - root < 3 * gap:
+            return  # the frontier is wide because the set is, not because the bound is loose
+        self._table.tighten(self._per_pool or gap / math.sqrt(self._grid.cells), toll_steps)
+        self._dive(shortlist)
+        self._polish(shortlist)
+        raise StartAgain
+
+    def _dive(self, shortlist: Shortlist) -> None:
+        """Add the leaves of a narrow beam to the incumbents."""
+        goal = Goal(np.inf, _BEAM, surcharge=shortlist.goal.surcharge)
+        beam = Shortlist(goal, shortlist.scale, shortlist.monitor)
+        self._diving = self._dived = True
+        explore(self, beam, beam=_BEAM)
+        self._diving = False
+        if leaves := beam.result():
+            self._incumbents = np.vstack([self._grid.unpack(leaves.path), self._incumbents])
 
     def _polish(self, shortlist: Shortlist) -> None:
-        """Coordinate descent from the incumbents and from seeded random starts, coarse to fine."""
-        assert self._incumbents is not None
-        self._polished = True
+        """Coordinate descent from the latest beam and from seeded random starts, coarse to fine."""
         density = np.linspace(0, 0.6, _STARTS)[:, None]
-        random = np.random.default_rng(0).random((_STARTS, self._grid.bits)) < density
-        moving = np.vstack([self._incumbents, random])
+        random = (
+            np.random.default_rng(len(self._rounds)).random((_STARTS, self._grid.bits)) < density
+        )
+        moving = np.vstack([self._incumbents[:_BEAM], random])
         found = [self._incumbents]
         for _ in range(8):
             moved = moving

@@ -4,9 +4,13 @@ from typing import Protocol
 
 import numpy as np
 
-from rps_jax._search.monitor import OutOfTime
+from rps_jax._search.monitor import Interruption
 from rps_jax._search.nodes import LEAF, Nodes
 from rps_jax._search.shortlist import Shortlist
+
+
+class StartAgain(Interruption):
+    """A tree's bounds have so improved that a new search will beat finishing this one."""
 
 
 class Tree(Protocol):
@@ -62,7 +66,7 @@ def explore(tree: Tree, shortlist: Shortlist, *, beam: int | None = None) -> Non
                     monitor.reserve(sum(nodes.nbytes for nodes in waiting))
                 frontier = frontier[:width]
             frontier = harvest(tree.expand(frontier, shortlist))
-    except OutOfTime as stop:
+    except Interruption as stop:
         if not beam:
             stop.bound = min(np.min(nodes.bound, initial=np.inf) for nodes in [frontier, *waiting])
         raise

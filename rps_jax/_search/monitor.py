@@ -25,10 +25,14 @@ class Stats:
     devices: tuple[str, ...]
 
 
-class OutOfTime(Exception):
+class Interruption(Exception):
     """Unwinds the search. Each frontier on the way out sets `bound` to its own lowest."""
 
     bound = -math.inf
+
+
+class OutOfTime(Interruption):
+    pass
 
 
 class Monitor:

@@ -9,12 +9,12 @@ from rps_jax._search import box_table
 from rps_jax._search.box_table import BoxTable
 from rps_jax._search.box_tree import BoxTree
 from rps_jax._search.devices import Devices
-from rps_jax._search.frontier import Tree, explore
-from rps_jax._search.monitor import OutOfTime
+from rps_jax._search.frontier import StartAgain, Tree, explore
+from rps_jax._search.monitor import Interruption
 from rps_jax._search.nodes import Nodes
 from rps_jax._search.padding import Padding
 from rps_jax._search.segment_tree import SegmentTree
-from rps_jax._search.shortlist import Goal, Shortlist
+from rps_jax._search.shortlist import NO_LEAF, Goal, Shortlist
 from rps_jax._search.slabs import table_bytes
 from rps_jax._search.small import SmallProfiles
 from rps_jax._search.task import Block, Scoring, Tally
@@ -65,7 +65,9 @@ class Planner:
     def tree(self, tally: Tally, scoring: Scoring) -> Tree:
         match self.kernel(tally):
             case "boxes":
-                return BoxTree(BoxTable(tally, scoring, self.devices, self._tabled))
+                return BoxTree(
+                    BoxTable(tally, scoring, self.devices, self._tabled), scoring.price.per_pool
+                )
             case "segments":
                 return SegmentTree(tally, scoring, self.devices, self._wide)
             case _:
@@ -78,7 +80,7 @@ class Planner:
 
 class ProfileSearch:
     def __init__(self, tally: Tally, scoring: Scoring, planner: Planner) -> None:
-        self.best, self.lower = (math.inf, 1), -math.inf
+        self.best, self.lower = NO_LEAF, -math.inf
         self._scoring, self._planner = scoring, planner
         self._grow = functools.partial(planner.tree, tally, scoring)
         # Small profiles queue up now, so that they are scored together.
@@ -88,11 +90,16 @@ class ProfileSearch:
         tree = self._tree or self._grow()
         if self._planner.keeps_tables or not isinstance(tree, BoxTree):
             self._tree = tree
-        shortlist = Shortlist(goal, self._scoring.scale, self._planner.devices.monitor)
-        try:
-            explore(tree, shortlist)
-        except OutOfTime as stop:
-            self.best = min(self.best, shortlist.leader)
-            self.lower = min(stop.bound, self.best[0])
-            raise
-        return shortlist.result()
+        while True:
+            shortlist = Shortlist(
+                goal, self._scoring.scale, self._planner.devices.monitor, self.best
+            )
+            try:
+                explore(tree, shortlist)
+                return shortlist.result()
+            except Interruption as stop:
+                self.lower = max(self.lower, min(stop.bound, shortlist.leader[0]))
+                if not isinstance(stop, StartAgain):
+                    raise
+            finally:
+                self.best = min(self.best, shortlist.leader)

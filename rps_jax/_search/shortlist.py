@@ -9,6 +9,7 @@ import numpy as np
 from rps_jax._search.monitor import Monitor
 from rps_jax._search.nodes import Nodes, dust
 
+NO_LEAF = (math.inf, 1)  # as a score and a number of pools
 _MARGIN = 4  # in dusts: a bound and the score below it are rounded apart
 
 
@@ -43,17 +44,21 @@ class Overfull(Exception):
 
 
 class Shortlist:
-    def __init__(self, goal: Goal, scale: float, monitor: Monitor) -> None:
+    def __init__(
+        self, goal: Goal, scale: float, monitor: Monitor, known: tuple[float, int] = NO_LEAF
+    ) -> None:
         self.goal = goal
         self.scale = scale
         self.monitor = monitor
-        self.leader = (math.inf, 1)  # the score and the pools of the best leaf known
+        self.leader = NO_LEAF  # the score and the pools of the best leaf known
         self._batches: list[Nodes] = []
         self._held = self._trim_at = self._bytes = 0
         # Step functions of the number of pools; one step unless the goal is coupled.
         self._best_steps, self._best = np.zeros(1, int), np.full(1, np.inf)
         self._last_steps, self._last = np.zeros(1, int), np.full(1, np.inf)  # the `top`th score
         self._last_keys = np.zeros(1, "S1")
+        if known != NO_LEAF:
+            self.note(np.array(known[:1]), np.array(known[1:]))
 
     @property
     def is_full(self) -> bool:

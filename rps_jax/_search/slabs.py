@@ -34,15 +34,7 @@ class Slabs:
         )
         totals = np.zeros((*shape, statistics))
         totals[tuple(tally.cells.T)] = tally.totals
-        for axis, levels in enumerate(self._outer):
-            totals = totals.reshape(boxes.size(shape[:axis]), levels, -1)
-            summed = np.empty((len(totals), intervals.count(levels), totals.shape[2]))
-            for last in range(levels):  # each interval extends one that ends a level earlier
-                here, before = intervals.count(last), intervals.count(last - 1)
-                summed[:, here : here + last] = summed[:, before:here] + totals[:, last, None]
-                summed[:, here + last] = totals[:, last]
-            totals = summed
-        self._totals = totals.reshape(self._count, -1)
+        self._totals = over_boxes(totals, self._outer)
 
     def tabulate(self, out: np.ndarray) -> None:
         """Write the cost of every box into `out` [boxes]."""
@@ -66,11 +58,28 @@ class Slabs:
             shape=self._inner,
             rule=self._scoring.rule,
         )
-        terms = sums.shape[-1]
-        for axis, levels in enumerate(self._outer):
-            sums = sums.reshape(math.prod(self._outer[:axis]), intervals.count(levels), -1)
-            sums = intervals.membership(levels) @ sums
-        return sums.reshape(-1, terms)
+        return over_cells(sums, self._outer).reshape(-1, sums.shape[-1])
+
+
+def over_boxes(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """[cells, X] -> [boxes, X] the sum over each box's cells."""
+    for axis, levels in enumerate(shape):
+        values = values.reshape(boxes.size(shape[:axis]), levels, -1)
+        sums = np.empty((len(values), intervals.count(levels), values.shape[2]))
+        for last in range(levels):  # each interval extends one that ends a level earlier
+            here, before = intervals.count(last), intervals.count(last - 1)
+            np.add(sums[:, before:here], values[:, last, None], out=sums[:, here : here + last])
+            sums[:, here + last] = values[:, last]
+        values = sums
+    return values.reshape(boxes.size(shape), -1)
+
+
+def over_cells(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """[boxes, X] -> [cells, X] the sum over the boxes around each cell."""
+    for axis, levels in enumerate(shape):
+        values = values.reshape(math.prod(shape[:axis]), intervals.count(levels), -1)
+        values = intervals.membership(levels) @ values
+    return values.reshape(math.prod(shape), -1)
 
 
 def _outer_axes(shape: tuple[int, ...], statistics: int) -> int:
