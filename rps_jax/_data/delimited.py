@@ -9,7 +9,7 @@ import io
 import itertools
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -38,12 +38,14 @@ def read(path: Path, wanted: Wanted, dialect: Dialect, *, gzipped: bool) -> Tabl
     try:
         with (gzip.open if gzipped else open)(path, "rb") as file:
             sample = file.read(_SAMPLE_BYTES)
-        encoding = dialect.encoding or _unicode_encoding(sample, path)
-        try:
-            return _File(path, gzipped, encoding, wanted, dialect).table()
-        except UnicodeError:
-            if dialect.encoding or encoding != "utf-8":
-                raise
+            encoding = dialect.encoding or _unicode_encoding(sample, path)
+            try:
+                return _File(path, gzipped, encoding, wanted, dialect).table()
+            except UnicodeError:
+                if dialect.encoding or encoding != "utf-8":
+                    raise
+            file.seek(0)
+            _refuse_mixed_encodings(file, path)
         encoding = _code_page(sample, wanted, path)
         return _File(path, gzipped, encoding, wanted, dialect).table()
     except UnicodeError:
@@ -64,6 +66,22 @@ def _unicode_encoding(sample: bytes, path: Path) -> str:
             f"{path} is not a table that rps-jax reads: CSV, TSV, xlsx, Parquet or Stata."
         )
     return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _refuse_mixed_encodings(lines: Iterable[bytes], path: Path) -> None:
+    """UTF-8 with a stray byte is not a code page: read as one, each accented level would split."""
+    accented = ((number, line) for number, line in enumerate(lines, 1) if not line.isascii())
+    valid, invalid = 0, []
+    for number, line in itertools.islice(accented, 10_000):
+        if "\ufffd" in line.decode(errors="replace"):
+            invalid.append(number)
+        else:
+            valid += 1
+    if valid > len(invalid):
+        where = f"line {invalid[0]}" if invalid else "a late line"
+        raise ValueError(
+            f"{path} is mostly UTF-8, but {where} is not. Mend it, or set {option('encoding')}."
+        )
 
 
 def _code_page(sample: bytes, wanted: Wanted, path: Path) -> str:

@@ -103,6 +103,12 @@ class Levelled:
                 f"own: {_checks.listing(levels, _FEW_LEVELS)}. List them from lowest to highest "
                 f"in levels={otherwise}."
             )
+        for key, level in commonest.items():
+            if (bare := key.rstrip(".,;:")) != key and bare in commonest:
+                _checks.warn(
+                    f"{_checks.show(self._name)} has both {level!r} and {commonest[bare]!r}, which "
+                    "are kept apart. If they are one level, mend the table."
+                )
         return Feature(self._name, self._role, levels)
 
     def _check_declared(self, declared: Any) -> tuple[Any, ...]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -112,8 +113,11 @@ def _read_stata(path: Path, wanted: Wanted, dialect: Dialect) -> Table:
 def _read_workbook(path: Path, wanted: Wanted, dialect: Dialect) -> Table:
     _checks.require("openpyxl", "excel")
     try:
-        with pd.ExcelFile(path, engine="openpyxl") as book:
-            sheets = book.parse(None, header=None, dtype=object, na_filter=False)
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and such
+            sheets = pd.read_excel(
+                file, None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+            )
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
         raise _damaged(path, "an .xlsx workbook", error) from None
     if dialect.sheet is not None:

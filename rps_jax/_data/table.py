@@ -78,8 +78,9 @@ class Column:
         return ValueError(f"Column {_checks.show(self.name)}, {place}: {value} {problem}")
 
     def distinct(self) -> "Distinct":
-        values = self.values.values
-        if isinstance(values, np.ndarray) and values.dtype.kind == "i" and len(values):
+        dtype = self.values.dtype
+        if isinstance(dtype, np.dtype) and dtype.kind == "i" and len(self.values):
+            values = self.values.to_numpy()
             low, high = int(values.min()), int(values.max())
             if high - low < 127:  # counting is several times quicker than hashing
                 offsets = (values - low).astype(np.int8, copy=False)

@@ -22,6 +22,7 @@ _DIGITS = {
     )
     for mark, other in (".,", ",.")
 }
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _WORDS = {"true": 1.0, "false": 0.0, "inf": float("inf"), "-inf": float("-inf")}
 _TIME = r"(?P<time>[ T]\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}(?P<gap>[-/.])\d\d?(?P=gap)\d\d?{_TIME}|\d{{4}}-(0[1-9]|1[0-2])")
@@ -47,13 +48,13 @@ def tidy(text: str) -> str:
 
 
 def fold(text: object) -> str:
-    """What is left when letter case and spaces are ignored."""
-    return tidy(str(text)).replace(" ", "").casefold()
+    """What is left when letter case, letter width and spaces are ignored."""
+    return tidy(unicodedata.normalize("NFKC", str(text))).replace(" ", "").casefold()
 
 
 def number(text: str, decimal: str) -> Number | None:
     """The number that `text` spells when the decimal mark is `decimal`, if any."""
-    text = tidy(text).replace("−", "-").replace("’", "'")
+    text = tidy(text).translate(_FULL_WIDTH).replace("−", "-").replace("’", "'")
     if text.lower() in _WORDS:
         return Number(_WORDS[text.lower()], "")
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
