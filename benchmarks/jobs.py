@@ -1,4 +1,4 @@
-"""The measurements. Each job runs in a process of its own, so its first call really is the first."""
+"""The measurements. Each job runs in a process of its own, for a true first call."""
 
 import json
 import resource
@@ -95,7 +95,7 @@ def runtime(features: int, r: int, against_baseline: bool) -> Record:
 
 
 def weak(levels: list[int], spread: float, seeds: int) -> Record:
-    """Default settings, with 30 s for each seed. Compiling is done beforehand, on a clear signal."""
+    """Default settings, with 30 s for each seed. The first call is on a clear signal."""
     clear = simulate.planted(levels, seed=0)
     first, _ = timed(lambda: rps_jax.fit(clear.table, **clear.columns))
     studies = (simulate.planted(levels, spread=spread, seed=seed) for seed in range(seeds))

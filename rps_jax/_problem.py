@@ -65,7 +65,8 @@ class Problem:
             for p in profiles
         )
         if len(profiles) > 1:
-            name = f"the block of {len(profiles)} profiles from '{profiles[0].name}' to '{profiles[-1].name}'"
+            first, last = profiles[0].name, profiles[-1].name
+            name = f"the block of {len(profiles)} profiles from '{first}' to '{last}'"
         else:
             name = f"the profile '{profiles[0].name}'"
         return Block(

@@ -24,13 +24,16 @@ _PAGE = """\
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title>
 <style>
-body {{ font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }}
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #222;
+  max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }}
 h3 {{ font-size: 1.5rem; }}
 table {{ border-collapse: collapse; display: block; overflow-x: auto; font-size: 14px; }}
-th, td {{ padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: left; vertical-align: top; }}
+th, td {{ padding: .2rem .7rem; border-bottom: 1px solid #ddd;
+  text-align: left; vertical-align: top; }}
 figure {{ margin: 1rem 0 2rem; }}
 img {{ max-width: 100%; height: auto; }}
 figcaption, footer {{ color: #555; font-size: 14px; }}
@@ -59,7 +62,8 @@ def write(rps: RashomonSet, path: str | os.PathLike[str]) -> None:
 
 def _sections(rps: RashomonSet) -> Iterator[str]:
     for rank, partition in enumerate(rps[1 : 1 + _LEADERS], 1):
-        yield f"<details><summary>The pools of runner-up {rank}</summary>{pools_html(partition)}</details>"
+        yield f"<details><summary>The pools of runner-up {rank}</summary>"
+        yield f"{pools_html(partition)}</details>"
     yield "<h4>The best partition</h4>"
     yield _figure(
         lambda ax: plot.hasse(rps, ax=ax),

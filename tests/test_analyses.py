@@ -43,7 +43,7 @@ def effects(study, member, terms):
 
 
 def comparisons(study, *features):
-    """{the other features' levels: signed cells}, for each feature's top level against its lowest."""
+    """{the other features' levels: signed cells}, for top levels against lowest."""
     found = {}
     for cell in study.cells:
         terms = [(1, cell)]

@@ -68,7 +68,7 @@ def _check_outputs(flags: argparse.Namespace) -> None:
 
 
 def _cache_compilations() -> None:
-    """Compiling is most of a small fit. The library leaves JAX's settings alone; a command need not."""
+    """Compiling is most of a small fit. Only the command may change JAX's settings."""
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one

@@ -7,6 +7,7 @@ import dataclasses
 import gzip
 import io
 import itertools
+import re
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
@@ -107,13 +108,18 @@ class _File:
         self, path: Path, gzipped: bool, encoding: str, wanted: Wanted, dialect: Dialect
     ) -> None:
         self._path, self._gzipped, self._encoding, self._wanted = path, gzipped, encoding, wanted
+        self._newline: str | None = "\n"
         with self._open() as file:
             sample = file.read(_SAMPLE_BYTES).lstrip("\ufeff")
+        if re.search("\r[^\n]", sample):  # translating line ends is slow, so only old Macs' are
+            self._newline = None
         if not sample.strip():
             raise ValueError(f"The file {path} is empty.")
         layouts: dict[str, tuple[Header, list[list[str]]]] = {}
         for delimiter in dialect.delimiter or ",;\t|":
-            reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
+            reader = csv.reader(
+                io.StringIO(sample, None), delimiter=delimiter, skipinitialspace=True
+            )
             rows = _first_rows(reader, _SAMPLE_ROWS + (dialect.header_row or 0))
             if rows:
                 header = find_header(rows, wanted, dialect.header_row)
@@ -132,12 +138,16 @@ class _File:
             return Table(pd.DataFrame([names], columns=names), self._dialect, self._place)
         decimal = self._dialect.decimal or self._usual_decimal()
         numeric = {place for name in self._wanted.numeric for place in matches(name, names)}
-        types: dict[int, Any] = dict.fromkeys(set(self._wanted.places(names)) - numeric, "category")
-        frame = self._parse(types, decimal or ".")
-        # Anything but plain numbers, under a sure decimal mark, is left to the careful reader.
-        unsure = [p for p in numeric if frame[p].dtype.kind not in ("iuf" if decimal else "iu")]
-        if unsure:
-            frame = self._parse(types | dict.fromkeys(unsure, str), ".")
+        places = self._wanted.places(names)
+        # Plain numbers parse twice as fast as categories do.
+        worded = {p for p in places if p not in numeric and not self._looks_plain(p)}
+        types: dict[int, Any] = dict.fromkeys(worded, "category")
+        frame = self._parse(types, numeric, decimal or ".")
+        # Anything else, or under a doubtful decimal mark, is left to the careful reader.
+        plain = "iuf" if decimal else "iu"
+        if unsure := [p for p in places if p not in worded and frame[p].dtype.kind not in plain]:
+            types |= {place: str if place in numeric else "category" for place in unsure}
+            frame = self._parse(types, numeric, ".")
 
         blank = _is_blank(frame[len(names) - 1])
         empty = blank
@@ -153,6 +163,10 @@ class _File:
         records = frame.index
         return Table(frame, self._dialect, lambda row: self._place(records[row]), decimal)
 
+    def _looks_plain(self, place: int) -> bool:
+        cells = (row[place] for row in self._sample if len(row) > place)
+        return all(re.fullmatch(r"-?[0-9]*(\.[0-9]+)?", cell) for cell in cells)
+
     def _usual_decimal(self) -> str | None:
         cells = itertools.chain.from_iterable(row[:200] for row in self._sample)
         votes, _ = text.decimal_marks(cells)
@@ -160,9 +174,11 @@ class _File:
             return ","
         return "." if votes["."] or self._delimiter == "," else None
 
-    def _parse(self, types: dict[int, Any], decimal: str, width: int = 0) -> pd.DataFrame:
+    def _parse(
+        self, types: dict[int, Any], numeric: set[int], decimal: str, width: int = 0
+    ) -> pd.DataFrame:
         width = width or max(map(len, [self._header.names, *self._sample]))
-        marks = {place: [""] if place in types else text.MISSING for place in range(width)}
+        marks = {place: text.MISSING if place in numeric else [""] for place in range(width)}
         with self._open() as file, warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             _first_rows(self._reader(file), self._header.row + 1)
@@ -182,7 +198,7 @@ class _File:
                 widest = self._check_widths()
                 if widest <= width:
                     raise csv.Error(error) from None
-        return self._parse(types, decimal, widest)
+        return self._parse(types, numeric, decimal, widest)
 
     def _evenly_delimited(self, frame: pd.DataFrame) -> bool:
         """A quick proof that no row is short, for files without quotes."""
@@ -237,9 +253,8 @@ class _File:
         return csv.reader(iter(file.readline, ""), delimiter=self._delimiter, skipinitialspace=True)
 
     def _open(self) -> IO[str]:
-        if self._gzipped:
-            return gzip.open(self._path, "rt", encoding=self._encoding)
-        return self._path.open(encoding=self._encoding)
+        opener: Any = gzip.open if self._gzipped else open
+        return opener(self._path, "rt", encoding=self._encoding, newline=self._newline)
 
 
 def _first_rows(reader: Iterator[list[str]], count: int) -> list[list[str]]:

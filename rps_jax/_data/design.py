@@ -51,7 +51,9 @@ class Design:
     features: tuple[Feature, ...]
     pool_across: tuple[int, ...]
     cells: np.ndarray  # [K, M] the occupied ones, in row-major order
-    dialect: Dialect = Dialect()  # how to read the values of further rows
+    dialect: Dialect = dataclasses.field(
+        default_factory=Dialect
+    )  # how to read the values of further rows
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
@@ -113,7 +115,7 @@ class Design:
             if feature.role != "stratum"
         }
 
-    def boundary(self, profile: Profile, bit: int) -> tuple[Feature, int]:
+    def boundary(self, profile: Profile, bit: int | np.integer) -> tuple[Feature, int]:
         """A bit's feature, and the level just below it."""
         m = profile.axes[profile.grid.bit_axis[bit]]
         return self.features[m], int(profile.first[m] + profile.grid.bit_level[bit])
@@ -251,7 +253,7 @@ def distinct_cells(
             f"The features make a grid of {size:.2g} cells, and the limit is {MOST_CELLS:.0e}. "
             "Name fewer in features=, or group some with bins=."
         )
-    flat = np.zeros(len(codes[0]), np.int32 if size < 2**31 else np.int64)
+    flat: np.ndarray = np.zeros(len(codes[0]), np.int32 if size < 2**31 else np.int64)
     for column, length in zip(codes, shape):
         flat *= length
         flat += column

@@ -67,7 +67,7 @@ class Request:
         for clash, problem in [
             (
                 switched & apart,
-                "is in both controls= and strata=. A control is ordered and a stratum is not: choose one.",
+                "is in both controls= and strata=. Choose one.",
             ),
             (across - switched, "is in pool_across=, so it must be in controls= too."),
             (declared.keys() & binned.keys(), "is in both levels= and bins=. Choose one."),
@@ -154,7 +154,8 @@ def prepare(table: Table, request: Request) -> Rows:
         if levels.min() == levels.max():
             _checks.warn(
                 f"The feature {_checks.show(feature.name)} is constant (always "
-                f"{feature.names[levels[0]]}), so it cannot explain anything. Leave it out of features=."
+                f"{feature.names[levels[0]]}), so it cannot explain anything. "
+                "Leave it out of features=."
             )
     read = table.dialect
     dialect = Dialect(decimal=read.decimal, date_order=read.date_order, missing=read.missing)

@@ -117,7 +117,7 @@ class Column:
         wanted = np.flatnonzero(~distinct.blank())
         found = distinct.dates(wanted)
         if found is None:
-            odd = next((i for i in wanted if distinct.dates([i]) is None), wanted[0])
+            odd = next((i for i in wanted.tolist() if distinct.dates([i]) is None), wanted[0])
             raise distinct.error(odd, "is not a date like the others. Mend or blank it.")
         values = np.full(len(distinct.values), np.nan)
         values[wanted] = [seconds(date) for date in found]
@@ -132,7 +132,7 @@ class Distinct:
     codes: np.ndarray  # [rows] −1 where the table itself holds a missing value
     values: list[Any]
 
-    def error(self, index: int, problem: str) -> ValueError:
+    def error(self, index: int | np.integer, problem: str) -> ValueError:
         return self.column.error(int((self.codes == index).argmax()), problem)
 
     def keep(self, rows: np.ndarray) -> "Distinct":

@@ -17,7 +17,8 @@ _DECORATED = re.compile(
 )
 _DIGITS = {
     mark: re.compile(
-        rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?P<gap>[{other}' ])(?:[0-9]{{2,3}}(?P=gap))*[0-9]{{3}})"
+        rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?P<gap>[{other}' ])"
+        rf"(?:[0-9]{{2,3}}(?P=gap))*[0-9]{{3}})"
         rf"(?:[{mark}](?P<fraction>[0-9]*))?"
     )
     for mark, other in (".,", ",.")
@@ -49,7 +50,10 @@ def tidy(text: str) -> str:
 
 def fold(text: object) -> str:
     """What is left when letter case, letter width and spaces are ignored."""
-    return tidy(unicodedata.normalize("NFKC", str(text))).replace(" ", "").casefold()
+    spelt = str(text)
+    if not spelt.isascii():
+        spelt = tidy(unicodedata.normalize("NFKC", spelt))
+    return "".join(spelt.split()).casefold()
 
 
 def number(text: str, decimal: str) -> Number | None:

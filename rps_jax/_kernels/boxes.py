@@ -23,7 +23,7 @@ from rps_jax._kernels import intervals
 from rps_jax._kernels.scoring import Price, Rule, pool_losses
 
 Shape = tuple[int, ...]
-_POOLS_AT_ONCE = 8
+_LONG_AXIS = 48
 
 
 class View(NamedTuple):
@@ -74,7 +74,7 @@ def slab_costs(
 def slab_means(slabs: jax.Array, chances: jax.Array, *, shape: Shape, rule: Rule) -> jax.Array:
     """[B, cells · S], [B, boxes] -> [B, cells, 1 + P]
 
-    Over the occupied boxes around each cell: the sum of their chances, and of chance · coefficients.
+    Sums over the occupied boxes around each cell: of chance, and of chance · coefficients.
     """
     totals = _slab_totals(slabs, shape)
     coefficients = jnp.nan_to_num(rule.coefficients(totals))
@@ -118,8 +118,13 @@ def window_bounds(cuts: jax.Array, tables: jax.Array, view: View, *, window: int
 def _piece_edges(cuts: jax.Array, levels: jax.Array) -> jax.Array:
     """[B, A, L + 1] the level at which each piece starts, padded with the axis's end."""
     level = np.arange(cuts.shape[2] + 2, dtype=np.int32)
-    piece = jnp.sum(cuts[:, :, None] & (level[:-2] < level[:-1, None]), -1, jnp.int32)
-    return jnp.minimum(jnp.sum(piece[:, :, None] < level[:, None], -1, jnp.int32), levels[:, None])
+    if len(level) > _LONG_AXIS:
+        piece = jnp.insert(jnp.cumsum(cuts, -1, jnp.int32), 0, 0, axis=-1)
+        edges = jnp.vectorize(jnp.searchsorted, signature="(l),(e)->(e)")(piece, level)
+    else:  # quadratic, but one fused loop
+        piece = jnp.sum(cuts[:, :, None] & (level[:-2] < level[:-1, None]), -1, jnp.int32)
+        edges = jnp.sum(piece[:, :, None] < level[:, None], -1, jnp.int32)
+    return jnp.minimum(edges, levels[:, None])
 
 
 def _interval_costs(
@@ -133,17 +138,17 @@ def _interval_costs(
     strides = jnp.asarray(view.strides)
     places = (numbers * strides[:, None]).ravel()
     first_place = longest * np.arange(nodes * axes, dtype=np.int32).reshape(nodes, axes, 1)
-    # Pool numbers are split into digits in float32: exact below 2^21, and far quicker than in int32.
+    # Pool numbers are split into digits in float32: exact below 2^21, and quicker than int32.
     base = jnp.where(strides > 0, pieces, 1).astype(jnp.float32)[..., None]
     span = jnp.cumprod(base, axis=1)
     pools, unit = span[:, -1], span / base
-    columns = intervals.count(longest)
+    columns, at_once = intervals.count(longest), 1 if longest > _LONG_AXIS else 8
 
     def read_row(start: jax.Array) -> jax.Array:
         return lax.dynamic_slice(tables, (start,), (columns,), allow_negative_indices=False)
 
     def add_pools(step: jax.Array, costs: jax.Array) -> jax.Array:
-        pool = step * _POOLS_AT_ONCE + np.arange(_POOLS_AT_ONCE, dtype=np.float32) + 0.5
+        pool = step * at_once + np.arange(at_once, dtype=np.float32) + 0.5
         digits = (jnp.floor(pool / unit) - base * jnp.floor(pool / span)).astype(jnp.int32)
         steps = places.at[first_place + digits].get(
             mode="promise_in_bounds", wrap_negative_indices=False
@@ -153,7 +158,7 @@ def _interval_costs(
             costs += jax.vmap(read_row)(row)
         return costs
 
-    batches = jnp.ceil(pools.max() / _POOLS_AT_ONCE).astype(jnp.int32)
+    batches = jnp.ceil(pools.max() / at_once).astype(jnp.int32)
     return lax.fori_loop(0, batches, add_pools, jnp.zeros((nodes, columns), tables.dtype))
 
 

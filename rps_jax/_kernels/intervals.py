@@ -6,7 +6,7 @@ of a short axis are the first ones of any longer axis.
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ def count(levels: _Integers) -> _Integers:
     return levels * (levels + 1) // 2
 
 
-def number(start: _Integers, end: _Integers) -> _Integers:
+def number(start: Any, end: Any) -> Any:
     return count(end - 1) + start
 
 

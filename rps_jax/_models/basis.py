@@ -76,7 +76,8 @@ class Basis:
         occupied = table[design.flat(design.cells)]
         for column in np.flatnonzero(~np.isfinite(occupied).all(0)):
             raise ValueError(
-                f"The basis column {names[column]!r} in model= is NaN or infinite in a cell with rows."
+                f"The basis column {names[column]!r} in model= is NaN or infinite "
+                "in a cell with rows."
             )
         anchor = np.array([_anchor(column) for column in columns])
         origin = occupied[np.abs(design.cells - anchor).sum(1).argmin()]

@@ -19,8 +19,11 @@ class LogLoss:
 
     def loss(self, totals: jax.Array) -> jax.Array:
         weight, ones = totals
-        counts = (ones, weight - ones)
-        return -sum(jnp.where(count > 0, count * jnp.log(count / weight), 0) for count in counts)
+
+        def log_likelihood(count: jax.Array) -> jax.Array:
+            return jnp.where(count > 0, count * jnp.log(count / weight), 0)
+
+        return -log_likelihood(ones) - log_likelihood(weight - ones)
 
     def coefficients(self, totals: jax.Array) -> jax.Array:
         return totals[1:] / totals[0]
@@ -31,6 +34,7 @@ def bernoulli(rows: Rows, moments: Moments) -> Likelihood:
     if other.any():
         raise rows.column.error(
             int(other.argmax()),
-            "is not 0/1 or boolean, as model='bernoulli' needs. Recode the outcome, or change model=.",
+            "is not 0/1 or boolean, as model='bernoulli' needs. "
+            "Recode the outcome, or change model=.",
         )
     return Likelihood("bernoulli", LogLoss(), np.column_stack([moments.weight, moments.total]))

@@ -85,7 +85,8 @@ def custom(model: Model, rows: Rows, weight: np.ndarray) -> Likelihood:
         columns = []
     if not columns or getattr(statistics, "ndim", 2) != 2:
         raise ValueError(
-            f"{name}.statistics in model= must return a tuple of arrays, each as long as the outcome."
+            f"{name}.statistics in model= must return a tuple of arrays, "
+            "each as long as the outcome."
         )
     for column in columns:
         if not np.isfinite(column).all():

@@ -68,7 +68,8 @@ def check_prior(prior: Any) -> None:
         )
     if not (isinstance(prior, str) or callable(prior)):
         raise TypeError(
-            f"prior= must be 'pools', 'covariance' or a function of the number of pools, not {prior!r}."
+            f"prior= must be 'pools', 'covariance' or a function of the number of pools, "
+            f"not {prior!r}."
         )
 
 
@@ -86,7 +87,8 @@ def _tabulate(function: Callable[[int], float], most: int) -> np.ndarray:
     if np.isnan(values).any() or not math.isfinite(values[0]):
         pools = int(np.isfinite(values).argmin()) + 1
         raise ValueError(f"prior= must give a number, but f({pools}) is {values[pools - 1]}.")
-    for index in np.flatnonzero(values[1:] < values[:-1]):
+    if (falls := values[1:] < values[:-1]).any():
+        index = int(falls.argmax())
         raise ValueError(
             f"prior= must be increasing, but it decreases from f({index + 1}) = "
             f"{values[index]:g} to f({index + 2}) = {values[index + 1]:g}."

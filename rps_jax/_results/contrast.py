@@ -1,6 +1,7 @@
 """Differences between cells, and how far the members agree on them."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -104,7 +105,7 @@ class Batch(NamedTuple):
     values: np.ndarray  # [U, r] NaN where undefined
     zero: np.ndarray  # [U, r] because the cells share pools
     mass: np.ndarray  # [U]
-    count: np.ndarray  # [U]
+    members: np.ndarray  # [U]
 
 
 class Distribution:
@@ -131,12 +132,13 @@ class Distribution:
                 self._joints[blocks] = joint
             for some in chunks(len(joint.mass), len(rows)):
                 choices = pick(joint.choices, some)
-                total, defined, moving = sum(self._sums(index, rows, choices) for index in indices)
+                sums = (self._sums(index, rows, choices) for index in indices)
+                total, defined, moving = functools.reduce(np.add, sums)
                 zero = (moving == 0) & (defined > 0)
                 yield Batch(rows, ratio(total, defined), zero, joint.mass[some], joint.count[some])
 
     def _sums(self, family: int, rows: np.ndarray, choices: Choices) -> np.ndarray:
-        """[3, U, r] one family's weighted values, and its weight that is defined and is not zero."""
+        """[3, U, r] one family's weighted values, its defined weight, and its non-zero weight."""
         contrast, (comparisons, blocks) = self._contrast, self._families[family]
         comparisons = comparisons[np.isin(contrast.row[comparisons], rows)]
         cells = contrast.cells[comparisons].reshape(-1, contrast.cells.shape[-1])
@@ -186,7 +188,7 @@ def table(
     mean = ratio(total, defined)
     if scale is None:
         centre = plain_total / (plain_count or 1)
-        squares = sum(b.count @ np.nansum((b.values - centre) ** 2, axis=1) for b in batches)
+        squares = sum(b.members @ np.nansum((b.values - centre) ** 2, axis=1) for b in batches)
         scale = float(np.sqrt(squares / (plain_count or 1)))
 
     spread, shares = np.zeros(size), np.zeros((len(BINS), size))

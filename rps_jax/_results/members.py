@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Self
 
@@ -11,7 +12,7 @@ from scipy.special import logsumexp
 
 from rps_jax._models.likelihood import Fit
 from rps_jax._problem import Problem
-from rps_jax._results.candidates import Candidates, chunks
+from rps_jax._results.candidates import ENTRIES, Candidates, chunks
 from rps_jax._search.merge_tree import MergeNodes
 from rps_jax._search.solve import Solution
 
@@ -83,8 +84,16 @@ class Members:
         return np.bincount(self.choices[block], self.weights, len(self.candidates[block]))
 
     def joint(self, blocks: Iterable[int]) -> Joint:
-        choices, places = distinct({block: self.choices[block] for block in blocks})
-        return Joint(choices, np.bincount(places, self.weights), np.bincount(places))
+        choices = {block: self.choices[block] for block in blocks}
+        sizes = [len(self.candidates[block]) for block in choices]
+        if math.prod(sizes) > ENTRIES or len(sizes) > 4:
+            seen, places = distinct(choices)
+            return Joint(seen, np.bincount(places, self.weights), np.bincount(places))
+        keys = np.ravel_multi_index(tuple(choices.values()), sizes)  # few enough to count them all
+        count = np.bincount(keys)
+        used = np.flatnonzero(count)
+        seen = dict(zip(choices, np.unravel_index(used, sizes)))
+        return Joint(seen, np.bincount(keys, self.weights)[used], count[used])
 
     def read(
         self, choices: Choices, cells: np.ndarray, fit: Fit | None = None
@@ -106,13 +115,8 @@ class Members:
         for rows, blocks in families(self.problem, cells):
             if blocks[0] < 0:
                 continue
-            if len(blocks) == 1:
-                mass = self.masses(blocks[0])
-                choices: Choices = {blocks[0]: np.flatnonzero(mass)}
-                mass = mass[mass > 0]
-            else:
-                joint = self.joint(blocks)
-                choices, mass = joint.choices, joint.mass
+            joint = self.joint(blocks)
+            choices, mass = joint.choices, joint.mass
             total, defined = np.zeros((2, len(rows)))
             for some in chunks(len(mass), signs[rows].size):
                 _, values = self.read(pick(choices, some), np.concatenate(cells[rows]))

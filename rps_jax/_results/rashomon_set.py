@@ -264,8 +264,8 @@ class RashomonSet:
         scores = f"scores {self.scores[0]:.8g} to {self.scores[-1]:.8g}" if len(self) else "empty"
         features = ", ".join(str(feature.name) for feature in self._design.features)
         return (
-            f"RashomonSet({len(self):,} partition{'s' * (len(self) != 1)} of {self._problem.outcome} "
-            f"by {features}; n={self.n:,}, {self._rule}, {scores})"
+            f"RashomonSet({len(self):,} partition{'s' * (len(self) != 1)} of "
+            f"{self._problem.outcome} by {features}; n={self.n:,}, {self._rule}, {scores})"
         )
 
     def __str__(self) -> str:

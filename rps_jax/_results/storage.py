@@ -1,4 +1,4 @@
-"""The file format of a saved set: a zip archive of a JSON header and `.npy` arrays, with no pickles.
+"""The file format of a saved set: a zip archive of a JSON header and `.npy` arrays.
 
 Files of every earlier version must keep opening. To change the format, raise `VERSION`, migrate
 older headers in `_read`, and add a file of the new version to the tests.

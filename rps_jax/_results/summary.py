@@ -65,9 +65,9 @@ class Summary:
         if rps.coverage >= _LOW_COVERAGE:
             return None
         return (
-            f"The set holds only {_percent(rps.coverage)} of the posterior, so averages over it may "
-            "mislead. Widen it (tau nearer 1, or a larger epsilon or top), or check them against "
-            "the whole posterior with whole=True in contrast, splits, cells or predict."
+            f"The set holds only {_percent(rps.coverage)} of the posterior, so averages over it "
+            "may mislead. Widen it (tau nearer 1, or a larger epsilon or top), or check them "
+            "against the whole posterior with whole=True in contrast, splits, cells or predict."
         )
 
     def best_heading(self) -> str:
@@ -108,7 +108,8 @@ class Summary:
 
     def as_html(self) -> str:
         facts = "".join(
-            f"<tr><th style='text-align:left'>{key}</th><td style='text-align:left'>{html.escape(value)}</td></tr>"
+            f"<tr><th style='text-align:left'>{key}</th>"
+            f"<td style='text-align:left'>{html.escape(value)}</td></tr>"
             for key, value in self.facts().items()
         )
         parts = [f"<h3>{html.escape(self.title())}</h3><table>{facts}</table>"]

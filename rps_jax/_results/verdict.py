@@ -11,7 +11,7 @@ from rps_jax._data.design import Design
 from rps_jax._grid import segment_sums
 from rps_jax._problem import host
 from rps_jax._results.members import Members
-from rps_jax._search.groups import adjacent, is_chained
+from rps_jax._search.groups import adjacent, has_chains
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,8 +100,9 @@ def _cuts(
         for level in np.flatnonzero(differs.any(1) & ~differs.all(1)) + profile.first[m]:
             feature = design.features[m]
             raise _Impermissible(
-                f"{feature.name} is cut between {feature.names[level]} and {feature.names[level + 1]} "
-                f"for only some of the cells{within}. A cut must run across the whole profile."
+                f"{feature.name} is cut between {feature.names[level]} and "
+                f"{feature.names[level + 1]} for only some of the cells{within}. "
+                "A cut must run across the whole profile."
             )
         rows.append(differs.all(1))
     cuts = np.concatenate([np.zeros(0, bool), *rows])
@@ -128,7 +129,8 @@ def _check_merge(design: Design, cells: np.ndarray, name: str) -> None:
         a, b = parts[low], parts[high]
         if np.maximum(0, np.maximum(a.min(0) - b.max(0), b.min(0) - a.max(0))).sum() != 1:
             raise _Impermissible(
-                f"{where}, but its parts in '{spanned[low].name}' and '{spanned[high].name}' do not touch."
+                f"{where}, but its parts in '{spanned[low].name}' and '{spanned[high].name}' "
+                "do not touch."
             )
     reached = {0}
     for _ in spanned:
@@ -137,7 +139,7 @@ def _check_merge(design: Design, cells: np.ndarray, name: str) -> None:
         raise _Impermissible(
             f"{where}, which are not connected by switching one control at a time."
         )
-    if not is_chained(frozenset(switches)):
+    if not has_chains(np.ones((1, len(switches)), bool), switches)[0]:
         raise _Impermissible(
             f"{where}, but no chain of them leads from a lower one to a higher one."
         )

@@ -153,24 +153,22 @@ class LayoutTree:
     def _merge(self, layouts: Layouts, shortlist: Shortlist) -> None:
         if self._counts(layouts).sum(1).max() > MOST_POOLS:
             shortlist.monitor.reserve(math.inf)
-        # Each round's prices cost more, so each is spent only on the survivors of the last.
-        for exact in (False, True):
+        # A matching costs far more than greedy prices, so it is spent only on their survivors.
+        for matched in (False, True) if len(self._lists) == 2 else (False,):
             pools, options, gains = self._options(layouts, shortlist)
-            if exact and len(self._lists) == 2:
+            if matched:
                 offered = prices.matching_prices(pools, options, gains, shortlist.monitor)
             else:
                 offered = prices.greedy_prices(pools, options, gains)
-            price = self._scoring.price
+            price, sigmas = self._scoring.price, layouts.path
             costs = pools.loss + price.per_pool - price.per_pair * pools.cells**2
             bounds = np.bincount(pools.layout, costs - offered)
             room = shortlist.limit(layouts.pools) - bounds
-            if not (room >= 0).any():
+            if not len(layouts := layouts[room >= 0]):
                 return
-            if not exact:
-                layouts = layouts[room >= 0]
         reduced = groups.sum_over(options, offered) - gains
         wanted = reduced <= room[pools.layout[groups.leaders(options)]]
-        tree = MergeTree(layouts.path, pools, options[wanted], reduced[wanted], offered, bounds)
+        tree = MergeTree(sigmas, pools, options[wanted], reduced[wanted], offered, bounds)
         explore(tree, shortlist)
 
     def _options(

@@ -15,8 +15,6 @@ from rps_jax._search.slabs import SLAB_ENTRIES, Slabs
 from rps_jax._search.task import Scoring, Tally
 from rps_jax._search.tolls import Tolls
 
-_LONGEST_WINDOW = 6
-
 
 @dataclasses.dataclass(frozen=True)
 class Padding:
@@ -40,7 +38,8 @@ class Padding:
     def window(self) -> int:
         """The bits to decide in one step: an even share of the longest axis."""
         bits = self.levels - 1
-        return -(-bits // -(-bits // _LONGEST_WINDOW))
+        most = max(6, bits.bit_length())  # a step costs L², so a long axis affords more children
+        return -(-bits // -(-bits // most))
 
 
 class BoxTable:

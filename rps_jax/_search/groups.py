@@ -7,7 +7,6 @@ pool numbers, with −1 where it has no pool of that profile.
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -119,7 +118,7 @@ def merges(
     k = len(block.tallies)
     groups = np.full((len(pools.touching), k), -1)
     np.put_along_axis(groups, pools.profile[pools.touching], pools.touching, axis=1)
-    found, gains = [], []
+    found, gains = list[np.ndarray](), []
     for size in range(2, k + 1):
         devices.monitor.reserve(64 * k * (len(groups) + sum(map(len, found))))
         added = scoring.losses(sum_over(groups, pools.totals), devices)
@@ -131,7 +130,7 @@ def merges(
         if scoring.price.per_pair:
             pairs = sum_over(groups, pools.cells) ** 2 - sum_over(groups, pools.cells**2)
             gain += scoring.price.per_pair * pairs
-        allowed = _has_chains(groups, block.switches) if size > 2 else slice(None)
+        allowed = has_chains(groups >= 0, block.switches) if size > 2 else slice(None)
         found.append(groups[allowed])
         gains.append(gain[allowed])
         if size == k or not len(groups):
@@ -173,25 +172,17 @@ def _grow(groups: np.ndarray, pools: Pools, block: Block, devices: Devices) -> n
     return grown[np.unique(as_keys(grown.astype(np.int32)), return_index=True)[1]]
 
 
-def _has_chains(groups: np.ndarray, switches: Sequence[int]) -> np.ndarray:
-    """[G] rule 4, which depends only on which profiles a group spans."""
-    present = groups >= 0
-    _, first, inverse = np.unique(as_keys(present), return_index=True, return_inverse=True)
-    spans = (frozenset(itertools.compress(switches, row)) for row in present[first])
-    return np.fromiter(map(is_chained, spans), bool)[inverse]
+def has_chains(present: np.ndarray, switches: Sequence[int]) -> np.ndarray:
+    """[G, k] -> [G] rule 4, which depends only on which profiles a group spans.
 
-
-@functools.lru_cache(maxsize=2**16)
-def is_chained(span: frozenset[int]) -> bool:
-    """Whether single steps within `span` lead from each profile to every one above it.
-
-    By induction, it is enough that a first such step always exists.
+    By induction, it is enough that a first step leads from each profile towards each one above it.
     """
-    return all(
-        any(
-            low & step == low and step & high == step and (low ^ step).bit_count() == 1
-            for step in span
-        )
-        for low, high in itertools.permutations(span, 2)
-        if low & high == low
-    )
+    on, chained = np.array(switches), np.ones(len(present), bool)
+    for low, bits in enumerate(switches):
+        above = (on & bits == bits) & (on != bits)
+        steps = above & (np.bitwise_count(on ^ bits) == 1)
+        leads = on[steps, None] & on[above] == on[steps, None]  # [steps, above]
+        rows = present[present[:, low]]
+        reached = rows[:, steps].astype(np.float32) @ leads > 0
+        chained[present[:, low]] &= (reached | ~rows[:, above]).all(1)
+    return chained

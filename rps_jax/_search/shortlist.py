@@ -66,7 +66,7 @@ class Shortlist:
         return math.isfinite(self._last[-1])
 
     def limit(self, pools: np.ndarray) -> np.ndarray:
-        """The highest bound worth keeping for a node with so many pools; NaN if they are too many."""
+        """The highest bound worth keeping with so many pools; NaN if they are too many."""
         if self.goal.surcharge is None:  # the usual case, kept quick
             highest = min(self.goal.ceiling, self._best[0] + self.goal.slack, self._last[0])
             return np.full(len(pools), highest + _MARGIN * dust(highest, self.scale))

@@ -14,7 +14,7 @@ from rps_jax._search.shortlist import Shortlist
 from rps_jax._search.task import Scoring, Tally, check_losses
 
 _TILE = 64  # Σs of one profile
-_TILES_IN_A_CALL = 8
+_TILES_IN_A_CALL = 16
 _ENTRIES = 2**22  # scored before the search goes on
 
 
