@@ -49,7 +49,7 @@ def runtime() -> Rows:
 
 
 def weak() -> Rows:
-    for levels in ([11] * 3, [9] * 4, [7] * 5, [13] * 3, [15] * 3, [11] * 4):
+    for levels in ([11] * 3, [9] * 4, [7] * 5, [13] * 3, [15] * 3, [11] * 4, [19] * 3):
         yield (
             " × ".join(map(str, levels)),
             measure("weak", levels=levels, spread=0.3, seeds=3)

@@ -54,14 +54,17 @@ def test_merged_members_are_those_of_the_four_rules(kernel, designs, data, thres
 def test_every_model_and_prior(model, prior, kernel, data, threshold):
     designs = [APART[0], APART[4], PAIRS[1], FOURS[0]]
     study = data.draw(studies.studies(designs, MODELS[model], PRIORS[prior]))
-    check(study, threshold, kernel=kernel)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("rps_jax._search.small._FIRST_SCORED", 2)  # so that its bound comes into play
+        check(study, threshold, kernel=kernel)
 
 
-@pytest.mark.parametrize("kernel", KERNELS[1:])
+@pytest.mark.parametrize("kernel", KERNELS)
 @given(study=studies.studies([APART[1], APART[3], PAIRS[1], FOURS[0]]), threshold=thresholds)
 def test_frontiers_finished_in_chunks(kernel, study, threshold):
     trees = [box_tree.BoxTree, segment_tree.SegmentTree, block.LayoutTree, merge_tree.MergeTree]
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("rps_jax._search.small._FIRST_SCORED", 2)
         for tree in trees:
             patch.setattr(tree, "width", lambda *_: 2)
         chunked = check(study, threshold, kernel=kernel)
