@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+NOTEBOOKS ?= $(sort $(wildcard notebooks/*.ipynb))
+
+.PHONY: demo test lint notebooks benchmark pictures
+
+demo: $(VENV)/base
+	$(BIN)/rps-jax demo
+
+test: $(VENV)/dev
+	$(BIN)/pytest -q -n 2
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/dev
+	$(BIN)/python notebooks/execute.py $(NOTEBOOKS)
+
+benchmark: $(VENV)/dev
+	$(BIN)/python benchmarks/run.py $(if $(CASES),--cases $(CASES))
+
+pictures: $(VENV)/dev
+	$(BIN)/python docs/images/draw.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
