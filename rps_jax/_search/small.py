@@ -79,7 +79,7 @@ class FlatTree:
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
         first = int(nodes.depth[0])
         pools = self.listing.pools[first:]
-        affordable = np.count_nonzero(self._least(pools) <= shortlist.limit(pools))
+        affordable = int(np.sum(self._least(pools) <= shortlist.limit(pools)))
         self._scorer.score([self], first + max(1, affordable))
         return self._nodes(first, shortlist)
 
