@@ -145,6 +145,15 @@ def test_oddities_beyond_the_sample(file):
         assert fit(file(late_accent.encode("cp1252")), levels={}, strata=["size"]).n == 45001
 
 
+def test_a_file_large_enough_for_pandas_to_read_in_parts(file):
+    padded = CLEAN.assign(note="x" * 2000)
+    header, rows = padded.to_csv(index=False).split("\n", 1)
+    assert fit(file(f"{header}\n{rows * 300}")).n == 27_000
+    longer = rows.replace("x\n", "x,7\n")
+    with pytest.raises(ValueError, match="line 9002: the row has 5"):
+        fit(file(f"{header}\n{rows * 100}{longer * 200}"))
+
+
 def test_the_users_words_choose_the_code_page(file, clean):
     content = CSV.replace("income", "доход").replace("très", "tres").encode("cp1251")
     levels = {"size": ["None", "petit", "tres grand"]}

@@ -181,10 +181,16 @@ class _File:
         marks = {place: text.MISSING if place in numeric else [""] for place in range(width)}
         with self._open() as file, warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            _first_rows(self._reader(file), self._header.row + 1)
+            reader = self._reader(file)
+            _first_rows(reader, self._header.row + 1)
+            # Given the path of a plain file, pandas can read it on several cores.
+            plain = reader.line_num == 1 and self._newline and self._encoding == "utf-8"
+            by_path = plain and not self._gzipped
             try:
                 return pd.read_csv(
-                    file,
+                    self._path if by_path else file,
+                    skiprows=1 if by_path else 0,
+                    compression=None,
                     sep=self._delimiter,
                     names=range(width),
                     dtype=types,

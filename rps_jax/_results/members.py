@@ -89,7 +89,11 @@ class Members:
         if math.prod(sizes) > ENTRIES or len(sizes) > 4:
             seen, places = distinct(choices)
             return Joint(seen, np.bincount(places, self.weights), np.bincount(places))
-        keys = np.ravel_multi_index(tuple(choices.values()), sizes)  # few enough to count them all
+        first, *others = choices.values()  # so few combinations can be counted directly
+        keys = first.astype(np.intp)
+        for choice, size in zip(others, sizes[1:]):
+            keys *= size
+            keys += choice
         count = np.bincount(keys)
         used = np.flatnonzero(count)
         seen = dict(zip(choices, np.unravel_index(used, sizes)))
