@@ -330,14 +330,23 @@ def test_only_progress_is_printed_and_only_when_asked(capsys):
     assert (printed.out, "nodes" in printed.err) == ("", True)
 
 
+def test_a_bar_appears_by_itself_on_long_runs_in_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr(Monitor, "seconds", 60.0)
+    for terminal in (False, True):
+        monkeypatch.setattr(sys.stderr, "isatty", lambda terminal=terminal: terminal)
+        fit()
+        assert ("nodes" in capsys.readouterr().err) == terminal
+
+
 def test_no_global_state_changes():
     code = """
-import os, warnings, jax, numpy, pandas, scipy.sparse.csgraph, scipy.special, chex, tqdm.auto
+import os, sys, warnings, jax, numpy, pandas, scipy.sparse.csgraph, scipy.special, chex
 state = lambda: (dict(jax.config.values), dict(os.environ), list(warnings.filters), numpy.geterr())
 before = state()
 import rps_jax
 assert not jax._src.xla_bridge.backends_are_initialized()
 assert state() == before
+assert "tqdm.auto" not in sys.modules  # in a notebook, importing that may print a warning
 study = rps_jax.simulate.two_drugs()
 rps_jax.fit(study.table, **study.columns).summary()
 assert jax.numpy.ones(1).dtype == "float32" and state()[0] == before[0]

@@ -4,10 +4,11 @@ import dataclasses
 import math
 import sys
 import time
+import warnings
+from typing import Any
 
 import numpy as np
 from jax.experimental import multihost_utils
-from tqdm.auto import tqdm
 
 from rps_jax._errors import TooLargeError
 
@@ -56,7 +57,7 @@ class Monitor:
         self._quiet_for = 0.0 if progress else math.inf
         if progress is None and watched:
             self._quiet_for = _QUIET_SECONDS
-        self._bar: tqdm | None = None
+        self._bar: Any = None
 
     @property
     def seconds(self) -> float:
@@ -67,7 +68,7 @@ class Monitor:
         seconds = self.seconds
         if seconds >= self._quiet_for:
             if self._bar is None:
-                self._bar = tqdm(desc="Searching", unit=" nodes", unit_scale=True, leave=False)
+                self._bar = _progress_bar()
             self._bar.update(self.visited - self._bar.n)
         if self._time_limit is None:
             return
@@ -94,3 +95,10 @@ class Monitor:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def _progress_bar() -> Any:
+    with warnings.catch_warnings():  # a notebook without widgets gets a text bar, which is fine
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm(desc="Searching", unit=" nodes", unit_scale=True, leave=False)
