@@ -80,7 +80,8 @@ def _sections(rps: RashomonSet) -> Iterator[str]:
         yield _figure(
             functools.partial(_effect, rps, across),
             "Its first level against off, averaged by rows over features that are not shown. Zero "
-            "means that the two share a pool. A row with one dark square is agreed on by the set.",
+            "means that the two share a pool in every combination that is averaged. A row with "
+            "one dark square is agreed on by the set.",
         )
     yield "<h4>The set</h4>"
     yield _figure(

@@ -182,11 +182,13 @@ def _merges(partition: Partition, profiles: list[int]) -> list[str]:
 
 
 def shortened(partition: Partition) -> tuple[pd.DataFrame, list[str]]:
-    """The first pools, and a line that says so if there are more."""
-    if partition.n_pools <= _POOLS_SHOWN:
-        return partition.pools, []
-    note = f"… and {partition.n_pools - _POOLS_SHOWN:,} more pools (all are in .pools, or --pools)"
-    return partition.pools.head(_POOLS_SHOWN), [note]
+    """The first pools with their numbers, and any notes on how to read them."""
+    pools, notes = partition.pools.head(_POOLS_SHOWN).reset_index(allow_duplicates=True), []
+    if (more := partition.n_pools - _POOLS_SHOWN) > 0:
+        notes.append(f"… and {more:,} more pools (all are in .pools, or --pools)")
+    if len(partition._parts.pool) > partition.n_pools:
+        notes.append("A bar separates the parts of a pool that is merged across profiles.")
+    return pools, notes
 
 
 def pools_html(partition: Partition) -> str:
