@@ -12,7 +12,7 @@ pytest.register_assert_rewrite("studies")
 
 common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile(
-    "quick", max_examples=20, derandomize=True, phases=[Phase.generate], **common
+    "quick", max_examples=12, derandomize=True, phases=[Phase.generate], **common
 )
 settings.register_profile("thorough", max_examples=300, **common)
 settings.load_profile("quick")

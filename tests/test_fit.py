@@ -180,7 +180,7 @@ MISTAKES = [
         "'y', row 7: inf is infinite",
     ),
     (
-        {"data": FRAME.assign(x0=FRAME.x0.where(FRAME.index != 7, np.inf))},
+        {"data": FRAME.assign(x0=(1.0 * FRAME.x0).where(FRAME.index != 7, np.inf))},
         "'x0', row 7: inf is infinite",
     ),
     ({"data": FRAME.assign(y=FRAME.y * 1e200)}, "Rescale"),

@@ -89,8 +89,8 @@ class Shortlist:
         keep = nodes.bound <= self.limit(nodes.pools)
         if self.is_full:  # there may be billions of ties for the last place: the first path wins
             step = np.searchsorted(self._last_steps, self._level(nodes.pools), "right") - 1
-            rank = self._rank(nodes.bound, nodes.pools)
-            with np.errstate(invalid="ignore"):
+            with np.errstate(invalid="ignore"):  # bounds and surcharges may both be infinite
+                rank = self._rank(nodes.bound, nodes.pools)
                 no_better = rank + dust(rank, self.scale) >= self._last[step]
             keep &= ~no_better | (nodes.keys <= self._last_keys[step])
         return keep
