@@ -45,12 +45,12 @@ class Threshold:
             return best - math.log1p(-self.value) / eta
         if self.kind == "threshold":
             return self.value
-        if best < -TOLERANCE:
+        if best < 0:
             raise ValueError(
                 f"epsilon= is relative to the best score, which is negative here ({best:.6g}). "
                 "Use tau=, threshold= or top=."
             )
-        return best + self.value * abs(best)
+        return best * (1 + self.value)
 
     def __str__(self) -> str:
         return f"{self.kind}={self.value:.10g}"

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from studies import FOURS, PAIRS, fit, table
 
-from rps_jax._grid import binary
+from rps_jax._arrays import binary
 from rps_jax._kernels import boxes, segments, sweep
 from rps_jax._search import box_table, frontier, groups, prices
 from rps_jax._search.devices import Devices, host_cpu

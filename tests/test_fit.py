@@ -52,6 +52,12 @@ def test_without_an_estimate_of_noise_the_outcomes_variance_is_used(frame):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.parametrize("unit", [0.1, 1e7 / 3])
+def test_perfect_fits_score_zero(unit):
+    rps = fit(FRAME.assign(y=unit * FRAME.x0), penalty=0, eta=1, epsilon=0)
+    assert rps.scores.tolist() == [0] * 8
+
+
 def test_few_degrees_of_freedom_warn():
     with pytest.warns(UserWarning, match=r"only \d+ degrees of freedom.*variance="):
         fit(FRAME.head(30))

@@ -254,6 +254,12 @@ def test_refusals_name_the_cause(form, file):
         fit(file(content))
 
 
+@pytest.mark.parametrize("spelling", ["id-{}", "{}", "{}.25"])
+def test_an_identifier_in_a_file_is_refused(spelling, file):
+    with pytest.raises(ValueError, match="bins="):
+        fit(file(spelt(str, dose=CLEAN.index.map(spelling.format))))
+
+
 def test_missing_files(file, tmp_path):
     with pytest.raises(FileNotFoundError, match=r"does not exist.*'table.csv'"):
         fit(file(CSV).with_name("tabel.csv"))

@@ -141,12 +141,14 @@ class _File:
         places = self._wanted.places(names)
         # Plain numbers parse twice as fast as categories do.
         worded = {p for p in places if p not in numeric and not self._looks_plain(p)}
-        types: dict[int, Any] = dict.fromkeys(worded, "category")
+        types = {place: self._text_type(place) for place in worded}
         frame = self._parse(types, numeric, decimal or ".")
         # Anything else, or under a doubtful decimal mark, is left to the careful reader.
         plain = "iuf" if decimal else "iu"
         if unsure := [p for p in places if p not in worded and frame[p].dtype.kind not in plain]:
-            types |= {place: str if place in numeric else "category" for place in unsure}
+            types |= {
+                place: str if place in numeric else self._text_type(place) for place in unsure
+            }
             frame = self._parse(types, numeric, ".")
 
         blank = _is_blank(frame[len(names) - 1])
@@ -166,6 +168,11 @@ class _File:
     def _looks_plain(self, place: int) -> bool:
         cells = (row[place] for row in self._sample if len(row) > place)
         return all(re.fullmatch(r"-?[0-9]*(\.[0-9]+)?", cell) for cell in cells)
+
+    def _text_type(self, place: int) -> Any:
+        """Categories are compact for levels, but very slow to build for an identifier."""
+        distinct = {row[place] for row in self._sample if len(row) > place}
+        return "category" if 2 * len(distinct) <= len(self._sample) else str
 
     def _usual_decimal(self) -> str | None:
         cells = itertools.chain.from_iterable(row[:200] for row in self._sample)

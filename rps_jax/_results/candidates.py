@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from rps_jax._arrays import segment_sums, starts
 from rps_jax._data.design import Profile
-from rps_jax._grid import segment_sums, starts
 from rps_jax._models.likelihood import Fit
 from rps_jax._problem import Problem
 

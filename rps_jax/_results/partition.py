@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rps_jax import _checks
+from rps_jax._arrays import segment_sums
 from rps_jax._data.design import MOST_LISTED, tidy_frame
-from rps_jax._grid import segment_sums
 from rps_jax._results.candidates import Candidates
 from rps_jax._results.members import Members, ratio
 from rps_jax._search.groups import adjacent, touching

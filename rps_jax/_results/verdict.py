@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rps_jax import _checks
+from rps_jax._arrays import segment_sums
 from rps_jax._data.design import Design
-from rps_jax._grid import segment_sums
 from rps_jax._problem import host
 from rps_jax._results.members import Members
 from rps_jax._search.groups import adjacent, has_chains

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from rps_jax._grid import ragged
+from rps_jax._arrays import ragged
 from rps_jax._kernels.scoring import Price
 from rps_jax._search import groups, prices
 from rps_jax._search.devices import Devices

@@ -7,7 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from rps_jax._grid import Grid, starts
+from rps_jax._arrays import starts
+from rps_jax._grid import Grid
 from rps_jax._kernels import boxes, intervals
 from rps_jax._search import float32
 from rps_jax._search.devices import Devices, allocate

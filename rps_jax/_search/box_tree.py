@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rps_jax._grid import binary
+from rps_jax._arrays import binary
 from rps_jax._kernels import boxes, intervals
 from rps_jax._search.box_table import BoxTable
 from rps_jax._search.frontier import StartAgain, explore

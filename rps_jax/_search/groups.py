@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from rps_jax._grid import ragged, starts
+from rps_jax._arrays import ragged, starts
 from rps_jax._search.devices import Devices
 from rps_jax._search.nodes import as_keys
 from rps_jax._search.task import Block, Scoring

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from rps_jax._grid import ragged, starts
+from rps_jax._arrays import ragged, starts
 from rps_jax._search.groups import Pools, leaders
 from rps_jax._search.nodes import LEAF, Nodes
 from rps_jax._search.shortlist import Shortlist

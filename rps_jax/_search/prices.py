@@ -7,7 +7,7 @@ costs*: price less gain for each group chosen, and the whole price for each pool
 
 import numpy as np
 
-from rps_jax._grid import starts
+from rps_jax._arrays import starts
 from rps_jax._search.groups import Pools, sum_over
 from rps_jax._search.monitor import Monitor
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rps_jax._grid import Grid, binary
+from rps_jax._arrays import binary
+from rps_jax._grid import Grid
 from rps_jax._kernels import segments
 from rps_jax._search.devices import Devices
 from rps_jax._search.nodes import LEAF, Nodes

@@ -32,6 +32,11 @@ class Objective:
     surcharge: Surcharge | None
     eta: float
 
+    def total(self, scores: np.ndarray | float) -> np.ndarray:
+        """With the constant. A perfect fit that costs nothing is 0, not a little less."""
+        total = self.constant + np.asarray(scores)
+        return np.where(np.abs(total) < DUST * self.scoring.scale, 0, total)
+
     def inclusive(self, threshold: float) -> float:
         """The threshold, widened to take in its ties."""
         return threshold + TOLERANCE * abs(threshold) + DUST * self.scoring.scale
@@ -78,17 +83,17 @@ class Solver:
     def _solve(self, threshold: Threshold) -> Solution:
         objective = self._objective
         self._best = self._find_map(threshold)
-        best = objective.constant + self._best
+        best = float(objective.total(self._best))
         if threshold.top is not None:
             lists, found = self._best_few(threshold.top, self._best)
-            highest = objective.constant + float(found.scores[-1])
+            highest = float(objective.total(found.scores[-1]))
         else:
             highest = threshold.score(best, objective.eta)
             limit = objective.inclusive(highest) - objective.constant
             lists, found = self._under(max(limit, self._best), limit - self._best)
             if limit < self._best:
                 found = Combination([choice[:0] for choice in found.choices], found.scores[:0])
-        scores = objective.constant + found.scores
+        scores = objective.total(found.scores)
         best = float(scores[0]) if len(scores) else best
         return Solution(lists, found.choices, scores, best, highest)
 
