@@ -141,8 +141,12 @@ def csv(path: str) -> Record:
     rps_jax.fit(_rows(10_000).table, **columns)
     before = _peak()
     record = {"fit": warm(lambda: rps_jax.fit(path, **columns)), "added_gb": _peak() - before}
-    record["read"] = warm(lambda: read_table(path, wanted, Dialect()))
-    return record | {"pandas": warm(lambda: pd.read_csv(path))}
+    readers = {
+        "read": lambda: read_table(path, wanted, Dialect()),
+        "pandas": lambda: pd.read_csv(path),
+    }
+    turns = [{name: timed(read)[0] for name, read in readers.items()} for _ in range(5)]
+    return record | {name: statistics.median(turn[name] for turn in turns) for name in readers}
 
 
 def devices(count: int) -> Record:
