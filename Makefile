@@ -3,18 +3,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NOTEBOOKS ?= $(sort $(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test lint notebooks benchmark pictures
+.PHONY: demo test test-slow lint notebooks benchmark pictures
 
 demo: $(VENV)/base
 	$(BIN)/rps-jax demo
 
 test: $(VENV)/dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: $(VENV)/dev
+	$(BIN)/pytest -q -n 2 -m slow
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 notebooks: $(VENV)/dev
 	$(BIN)/python notebooks/execute.py $(NOTEBOOKS)

@@ -132,9 +132,9 @@ def write_csv(path: str, count: int) -> Record:
 
 
 def csv(path: str) -> Record:
-    from rps_jax._data.dialect import Dialect
-    from rps_jax._data.header import Wanted
-    from rps_jax._data.read import read_table
+    from rps_jax._read.dialect import Dialect
+    from rps_jax._read.header import Wanted
+    from rps_jax._read.source import read_table
 
     columns = _rows(1).columns
     wanted = Wanted(("y",), tuple(columns["features"]))

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rps_jax import _checks
-from rps_jax._data.dialect import Dialect
-from rps_jax._data.read import read_table
-from rps_jax._data.rows import Request
+from rps_jax._base import checks
+from rps_jax._base.threshold import DEFAULT, Threshold
+from rps_jax._design.rows import Request
 from rps_jax._fit import fit
-from rps_jax._results.rashomon_set import RashomonSet
-from rps_jax._threshold import DEFAULT, Threshold
+from rps_jax._read.dialect import Dialect
+from rps_jax._read.source import read_table
+from rps_jax._set import RashomonSet
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +43,7 @@ def compare_controls(
     a choice that fits badly has an empty set. `top` counts over all choices together, with ties.
     `pool_across` applies wherever its features are among the controls.
     """
-    structures = [_checks.names("choices", choice) for choice in choices]
+    structures = [checks.names("choices", choice) for choice in choices]
     if not structures or "controls" in settings:
         raise ValueError("List one or more choices of controls in choices=, and none in controls=.")
     if settings.get("prior") == "covariance":
@@ -53,7 +53,7 @@ def compare_controls(
         )
     kinds = {kind: settings.pop(kind, None) for kind in ("tau", "epsilon", "threshold", "top")}
     rule = Threshold.choose(**kinds) or DEFAULT
-    features, across = _checks.names("features", features), settings.pop("pool_across", ())
+    features, across = checks.names("features", features), settings.pop("pool_across", ())
     columns = {key: settings.get(key) for key in ("weights", "levels", "bins")}
     named = [name for controls in structures for name in controls]
     request = Request.check(outcome, features, controls=named, pool_across=across, **columns)

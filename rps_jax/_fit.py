@@ -7,21 +7,21 @@ from typing import Any, Literal
 import jax
 import pandas as pd
 
-from rps_jax import _checks, _hardware
-from rps_jax._data.dialect import Dialect
-from rps_jax._data.moments import Moments
-from rps_jax._data.read import read_table
-from rps_jax._data.rows import Request, Rows, prepare
+from rps_jax._base import checks
+from rps_jax._base.threshold import DEFAULT, Threshold
+from rps_jax._design.moments import Moments
+from rps_jax._design.rows import Request, Rows, prepare
 from rps_jax._models.choose import check_model, likelihood
 from rps_jax._models.custom import Model
 from rps_jax._models.priors import Prior, check_prior
-from rps_jax._problem import Problem
+from rps_jax._read.dialect import Dialect
+from rps_jax._read.source import read_table
 from rps_jax._results.members import Members
-from rps_jax._results.rashomon_set import RashomonSet
-from rps_jax._search.monitor import Stats
-from rps_jax._search.profile import Planner
-from rps_jax._search.solve import Solver
-from rps_jax._threshold import DEFAULT, Threshold
+from rps_jax._results.problem import Problem
+from rps_jax._runtime import hardware
+from rps_jax._runtime.monitor import Stats
+from rps_jax._search import Planner, Solver
+from rps_jax._set import RashomonSet
 
 
 def fit(
@@ -51,7 +51,7 @@ def fit(
     progress: bool | None = None,
     devices: int | Literal["all"] | Sequence[jax.Device] | None = None,
     precision: Literal["float32", "float64"] | None = None,
-    memory: float = _hardware.DEFAULT_MEMORY,
+    memory: float = hardware.DEFAULT_MEMORY,
     read: Mapping[str, Any] | None = None,
 ) -> RashomonSet:
     """Find every near-optimal way to pool the combinations of `features`.
@@ -93,7 +93,7 @@ def fit(
         read: Overrides for guesses about a file: `encoding`, `delimiter`, `header_row`, `sheet`,
             `decimal`, `date_order`, `missing`.
     """
-    hardware = _hardware.choose(
+    runner = hardware.choose(
         devices=devices,
         precision=precision,
         memory=memory,
@@ -101,11 +101,11 @@ def fit(
         progress=progress,
     )
     wanted = Threshold.choose(tau=tau, epsilon=epsilon, threshold=threshold, top=top) or DEFAULT
-    max_size = _checks.count("max_size", max_size)
-    max_pools = None if max_pools is None else _checks.count("max_pools", max_pools)
-    penalty = None if penalty is None else _checks.number("penalty", penalty, at_least=0)
+    max_size = checks.count("max_size", max_size)
+    max_pools = None if max_pools is None else checks.count("max_pools", max_pools)
+    penalty = None if penalty is None else checks.number("penalty", penalty, at_least=0)
     eta, variance, g = (
-        None if value is None else _checks.number(name, value, above=0)
+        None if value is None else checks.number(name, value, above=0)
         for name, value in {"eta": eta, "variance": variance, "g": g}.items()
     )
     check_model(model, variance)
@@ -124,14 +124,14 @@ def fit(
     rows = prepare(read_table(data, request.wanted, Dialect.check(read)), request)
     problem = _pose(rows, model, prior, penalty, eta, variance, g, max_pools)
     del rows
-    planner = Planner(problem.blocks, hardware, _hardware.overrides.get().kernel)
-    monitor = hardware.monitor
+    planner = Planner(problem.blocks, runner, hardware.overrides.get().kernel)
+    monitor = runner.monitor
     try:
         solution = Solver(problem.blocks, problem.objective, planner, max_size).solve(wanted)
     finally:
         monitor.close()
     members = Members.of(problem, range(len(problem.blocks)), solution)
-    used = tuple(map(str, hardware.devices))
+    used = tuple(map(str, runner.devices))
     stats = Stats(
         monitor.visited, monitor.pruned, monitor.seconds, tuple(sorted(monitor.kernels)), used
     )

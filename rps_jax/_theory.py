@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from rps_jax import _checks
-from rps_jax._data.design import Design, unravel
-from rps_jax._data.feature import Feature
-from rps_jax._data.rows import Request
+from rps_jax._base import checks
+from rps_jax._base.threshold import TOLERANCE
+from rps_jax._design.design import Design, unravel
+from rps_jax._design.feature import Feature
+from rps_jax._design.rows import Request
 from rps_jax._results.verdict import Verdict, judge
-from rps_jax._threshold import TOLERANCE
 
 Levels = Mapping[Any, int] | Iterable[int]
 
@@ -38,7 +38,7 @@ def count_partitions(
             bounds the size of its Rashomon set.
     """
     named = dict(levels) if isinstance(levels, Mapping) else dict(enumerate(levels))
-    lengths = [_checks.count("levels", length) for length in named.values()]
+    lengths = [checks.count("levels", length) for length in named.values()]
     roles = Request.check(None, list(named), controls=controls, strata=strata).roles
     shapes: collections.Counter[tuple[int, ...]] = collections.Counter({(): 1})
     for length, role in zip(lengths, roles):
@@ -52,7 +52,7 @@ def count_partitions(
         return 2 ** sum(profiles * (sum(shape) - len(shape)) for shape, profiles in shapes.items())
 
     limits = {"pools": pools, "max_pools": max_pools}
-    most = min(_checks.count(name, v, at_least=0) for name, v in limits.items() if v is not None)
+    most = min(checks.count(name, v, at_least=0) for name, v in limits.items() if v is not None)
     counts = {0: 1}
     for shape, profiles in shapes.items():
         by_pools = {1: 1}
@@ -70,9 +70,9 @@ def pool_cap(threshold: float, penalty: float, *, least_loss: float = 0.0) -> in
     For the default prior. With `least_loss`, a lower bound on `loss / n` such as the error around
     cell means, it is tighter than the paper's lemma, which takes that bound to be 0.
     """
-    threshold = _checks.number("threshold", threshold)
-    room = threshold + TOLERANCE * abs(threshold) - _checks.number("least_loss", least_loss)
-    return max(0, math.floor(room / _checks.number("penalty", penalty, above=0)))
+    threshold = checks.number("threshold", threshold)
+    room = threshold + TOLERANCE * abs(threshold) - checks.number("least_loss", least_loss)
+    return max(0, math.floor(room / checks.number("penalty", penalty, above=0)))
 
 
 def check_partition(

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from rps_jax import _checks
+from rps_jax._base import checks
 
 __all__ = ["charity", "microcredit", "telomere"]
 
@@ -153,7 +153,7 @@ def _credited(source: _Source, **columns: object) -> pd.DataFrame:
 
 
 def _read_r(source: _Source) -> pd.DataFrame:
-    rdata = _checks.require("rdata", "datasets")
+    rdata = checks.require("rdata", "datasets")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor for R class")
         [frame] = rdata.read_rda(_fetch(source)).values()
@@ -172,7 +172,7 @@ def _fetch(source: _Source) -> Path:
         if hashlib.sha256(path.read_bytes()).hexdigest() != source.sha256:
             raise ValueError(f"{path} is not the published file. Download it from {source.url}.")
         return path
-    pooch = _checks.require("pooch", "datasets")
+    pooch = checks.require("pooch", "datasets")
     cache = pooch.os_cache("rps-jax") / "datasets"
     try:
         return Path(pooch.retrieve(source.url, f"sha256:{source.sha256}", name, cache))

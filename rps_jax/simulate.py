@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rps_jax import _checks
+from rps_jax._base import checks
 
 __all__ = ["Simulation", "best_profile", "planted", "slopes", "treatment_effects", "two_drugs"]
 
@@ -32,13 +32,13 @@ def planted(
     levels: Iterable[int], per_cell: int = 30, *, spread: float = 2.0, seed: int = 0
 ) -> Simulation:
     """The runtime study: each boundary is cut on a coin's toss. Means lie within `spread` of 4."""
-    lengths = [_checks.count("levels", length) for length in levels]
+    lengths = [checks.count("levels", length) for length in levels]
     cells = _cells(**{f"x{m}": range(length) for m, length in enumerate(lengths)})
     random, pool = np.random.default_rng([seed, 1]), np.zeros(len(cells), int)
     for name, length in zip(cells, lengths):
         piece = np.append(0, random.integers(2, size=length - 1).cumsum())
         pool = pool * (piece[-1] + 1) + piece[cells[name]]
-    means = 4 + _checks.number("spread", spread, at_least=0) * random.uniform(-1, 1, pool[-1] + 1)
+    means = 4 + checks.number("spread", spread, at_least=0) * random.uniform(-1, 1, pool[-1] + 1)
     return _draw(cells, pool, means[pool], per_cell, seed)
 
 
@@ -93,7 +93,7 @@ def _draw(
     noise: Any = 1.0,
     controls: Iterable[str] = (),
 ) -> Simulation:
-    rows = np.repeat(np.arange(len(cells)), _checks.count("per_cell", per_cell))
+    rows = np.repeat(np.arange(len(cells)), checks.count("per_cell", per_cell))
     errors = np.random.default_rng(seed).normal(size=len(rows))
     y = np.asarray(mean)[rows] + np.broadcast_to(noise, len(cells))[rows] * errors
     table = cells.take(rows).reset_index(drop=True).assign(y=y)

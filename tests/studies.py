@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from jax.scipy.special import xlogy
 
 import rps_jax
-from rps_jax import _hardware
+from rps_jax._runtime import hardware
 
 KERNELS = ["exhaustive", "segments", "boxes"]
 few = settings(max_examples=settings().max_examples // 4)
@@ -115,11 +115,11 @@ thresholds = st.sampled_from(
 
 @contextlib.contextmanager
 def forced(**overrides):
-    token = _hardware.overrides.set(_hardware.Overrides(**overrides))
+    token = hardware.overrides.set(hardware.Overrides(**overrides))
     try:
         yield
     finally:
-        _hardware.overrides.reset(token)
+        hardware.overrides.reset(token)
 
 
 def fit(study, kernel=None, batch_limit=None, **arguments):

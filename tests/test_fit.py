@@ -1,29 +1,14 @@
 """Defaults, settings, models and limits, at the door."""
 
-import itertools
-import logging
 import math
-import subprocess
-import sys
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import studies
-from brute import Study
+from door import FEATURES, FRAME, fit
 from studies import table
-
-import rps_jax
-from rps_jax import simulate
-from rps_jax._search.monitor import Monitor
-
-FRAME = table((3, 4), 200, 0, weights=True)
-FEATURES = ["x0", "x1"]
-
-
-def fit(data=FRAME, outcome="y", features=FEATURES, **arguments):
-    return rps_jax.fit(data, outcome, features, **arguments)
 
 
 def test_defaults_follow_the_g_prior():
@@ -46,7 +31,7 @@ def test_defaults_follow_the_g_prior():
 )
 def test_without_an_estimate_of_noise_the_outcomes_variance_is_used(frame):
     with pytest.warns(UserWarning, match="variance=") as caught:
-        rps = fit(frame)
+        rps = rps_jax.fit(frame, "y", FEATURES)
     n = len(frame)
     assert rps.eta == pytest.approx(n * n / (2 * frame.y.var() * (1 + n)))
     assert caught[0].filename == __file__
@@ -110,28 +95,6 @@ def test_predict_checks_rows_as_fit_does():
     ]:
         with pytest.raises(ValueError, match=words):
             rps.predict(bad)
-
-
-@pytest.mark.parametrize(
-    "levels", [[2019, 2020, 2021, 2022], [25_000, 50_000, 75_000, 100_000], [1e-3, 1e-2, 1, 1e3]]
-)
-def test_slopes_stay_accurate(levels):
-    frame = FRAME.assign(x1=np.array(levels)[FRAME.x1])
-    rps = fit(frame, model="linear", threshold=math.inf)
-    for member in rps:
-        for pool, rows in frame.groupby(member.labels(frame)):
-            if rows.x0.nunique() == 1 and rows.x1.nunique() > 1:
-                slope = np.polyfit(rows.x1 - rows.x1.min(), rows.y, 1)[0]
-                assert member.pools["slope x1"][pool] == pytest.approx(slope, rel=1e-7)
-                assert np.isnan(member.pools["slope x0"][pool])
-
-
-def test_a_polynomial_basis_in_years_equals_one_in_ranks():
-    def quadratic(x):
-        return {"line": x["x1"], "square": x["x1"] ** 2}
-
-    years = fit(FRAME.assign(x1=FRAME.x1 + 2019), model=quadratic, top=32)
-    np.testing.assert_allclose(years.scores, fit(model=quadratic, top=32).scores, rtol=1e-9)
 
 
 class Boastful(studies.Wavy):
@@ -255,106 +218,3 @@ def test_limits_on_levels_profiles_and_cells():
         fit(wide, features=wide.columns[:15], controls=wide.columns[:15])
     with pytest.raises(ValueError, match=r"grid of .* cells.*features="):
         fit(wide, features=wide.columns[:54])
-
-
-def test_a_changed_model_is_not_served_from_the_cache():
-    class Scaled(studies.Poisson):
-        def loss(self, weight, total):
-            return self.factor * super().loss(weight, total)
-
-    model, frame = Scaled(), FRAME.assign(y=FRAME.x0)
-    scores = []
-    for model.factor in (1, 2):
-        scores.append(fit(frame, model=model, penalty=0, top=1).map.score)
-    assert scores[1] == pytest.approx(2 * scores[0])
-
-
-@pytest.mark.parametrize("kernel", studies.KERNELS)
-@pytest.mark.parametrize("roles", [{}, studies.PAIRS[0][1]], ids=["apart", "merged"])
-def test_a_second_fit_compiles_nothing(kernel, roles, caplog):
-    def study(seed):
-        return Study(table((3, 4), 20 + 9 * seed, seed), (3, 4), **roles, penalty=0.03 / seed)
-
-    def compilations(*arguments, **threshold):
-        caplog.clear()
-        with jax.log_compiles(), caplog.at_level(logging.WARNING):
-            studies.fit(*arguments, **threshold)
-        return sum("Compiling" in record.getMessage() for record in caplog.records)
-
-    studies.fit(study(1), kernel)
-    for seed, threshold in [(2, {"tau": 0.99}), (3, {"epsilon": 0.05}), (4, {"top": 20})]:
-        assert compilations(study(seed), kernel, **threshold) == 0
-    assert compilations(Study(FRAME, (3, 4), model=type("New", (studies.Wavy,), {})())) > 0
-
-
-@pytest.mark.parametrize("kernel", studies.KERNELS)
-@pytest.mark.parametrize(
-    "roles", [{"controls": (0,)}, studies.PAIRS[0][1]], ids=["apart", "merged"]
-)
-def test_a_timeout_brackets_the_best_score_wherever_it_falls(kernel, roles, monkeypatch):
-    """The clock is replaced by a count of its readings."""
-    study = Study(table((3, 4), 40, 1), (3, 4), **roles)
-    best, stops = min(study.scores.values()), 0
-    for limit in (2**power for power in range(12)):
-        clock = itertools.count()
-        monkeypatch.setattr(Monitor, "seconds", property(lambda _, clock=clock: next(clock)))
-        try:
-            studies.fit(study, kernel, time_limit=limit / 2)
-        except TimeoutError as error:
-            words = str(error).split()
-            found, bound = (
-                float(words[words.index(w) + 2].rstrip(".")) for w in ("found", "bound")
-            )
-            assert -np.inf < bound - 1e-8 <= best <= found + 1e-8 < np.inf
-            stops += 1
-    assert 0 < stops < 12
-
-
-@pytest.mark.parametrize(
-    ("limit", "error"), [({"memory": 1e-4}, ValueError), ({"time_limit": 1e-9}, TimeoutError)]
-)
-def test_a_block_that_is_too_large_is_named(limit, error):
-    shape = (2, 3, 4)
-    study = Study(table(shape, 90, 0), shape, controls=(0,), pool_across=(0,))
-    with pytest.raises(error, match=r"block of 2 profiles from 'x0 off' to 'x0 on'.*pool_across="):
-        studies.fit(study, threshold=99, **limit)
-
-
-def test_the_kernel_follows_size_and_memory():
-    study = simulate.planted([7, 7, 7], 3)
-    roomy, cramped = (rps_jax.fit(study.table, **study.columns, memory=gb) for gb in (2, 1e-3))
-    assert (roomy.stats.kernels, cramped.stats.kernels) == (("boxes",), ("segments",))
-    assert 0 < roomy.stats.pruned < roomy.stats.visited < 2**18
-    studies.same_sets(roomy, cramped, study.truth)
-
-
-def test_only_progress_is_printed_and_only_when_asked(capsys):
-    fit()
-    assert capsys.readouterr() == ("", "")
-    fit(progress=True)
-    printed = capsys.readouterr()
-    assert (printed.out, "nodes" in printed.err) == ("", True)
-
-
-def test_a_bar_appears_by_itself_on_long_runs_in_a_terminal(capsys, monkeypatch):
-    monkeypatch.setattr(Monitor, "seconds", 60.0)
-    for terminal in (False, True):
-        monkeypatch.setattr(sys.stderr, "isatty", lambda terminal=terminal: terminal)
-        fit()
-        assert ("nodes" in capsys.readouterr().err) == terminal
-
-
-def test_no_global_state_changes():
-    code = """
-import os, sys, warnings, jax, numpy, pandas, scipy.sparse.csgraph, scipy.special, chex
-state = lambda: (dict(jax.config.values), dict(os.environ), list(warnings.filters), numpy.geterr())
-before = state()
-import rps_jax
-assert not jax._src.xla_bridge.backends_are_initialized()
-assert state() == before
-assert "tqdm.auto" not in sys.modules  # in a notebook, importing that may print a warning
-study = rps_jax.simulate.two_drugs()
-rps_jax.fit(study.table, **study.columns).summary()
-assert jax.numpy.ones(1).dtype == "float32" and state()[0] == before[0]
-"""
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import jax
 
-from rps_jax import _checks, simulate
+from rps_jax import simulate
+from rps_jax._base import checks
+from rps_jax._base.files import writable
 from rps_jax._cli.arguments import fit_arguments
 from rps_jax._cli.spreadsheet import write_table
-from rps_jax._files import writable
 from rps_jax._fit import fit
-from rps_jax._results.rashomon_set import RashomonSet, load
+from rps_jax._set import RashomonSet, load
 
 _DEMO = """\
 The paper's two-drug simulation: four doses each of amoxicillin and ibuprofen, 20 patients for each
@@ -62,9 +63,9 @@ def _check_outputs(flags: argparse.Namespace) -> None:
                 raise ValueError(f"--{name} would overwrite {path}, which this command also uses.")
             taken.add(writable(path))
     if flags.report:
-        _checks.require("matplotlib", "plot")
+        checks.require("matplotlib", "plot")
     if flags.pools and flags.pools.lower().endswith(".xlsx"):
-        _checks.require("openpyxl", "excel")
+        checks.require("openpyxl", "excel")
 
 
 def _cache_compilations() -> None:

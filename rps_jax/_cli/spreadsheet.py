@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from rps_jax._files import replacing
+from rps_jax._base.files import replacing
 
 _FORMULA = re.compile(r"\s*[=+\-@]")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")

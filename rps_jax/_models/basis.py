@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rps_jax import _checks
-from rps_jax._data.design import MOST_LISTED, Design, strides, unravel
-from rps_jax._data.feature import Feature
+from rps_jax._base import checks
+from rps_jax._design.design import MOST_LISTED, Design, strides, unravel
+from rps_jax._design.feature import Feature
 
 _FINEST_GAP = 1e-4
 
@@ -48,8 +48,8 @@ class Basis:
         for feature, column, zero in zip(design.features, columns, origin):
             ascending = np.sort(column)
             if (np.diff(ascending) < _FINEST_GAP * np.abs(ascending[1:] - zero)).any():
-                _checks.warn(
-                    f"Some levels of {_checks.show(feature.name)} are so close, beside the others, "
+                checks.warn(
+                    f"Some levels of {checks.show(feature.name)} are so close, beside the others, "
                     "that slopes between them lose accuracy. Give model= a basis on another scale."
                 )
         return cls(

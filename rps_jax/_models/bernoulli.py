@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rps_jax._data.moments import Moments
-from rps_jax._data.rows import Rows
+from rps_jax._design.moments import Moments
+from rps_jax._design.rows import Rows
 from rps_jax._models.likelihood import Likelihood
 
 

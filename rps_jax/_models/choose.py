@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from rps_jax import _checks
-from rps_jax._data.moments import Moments
-from rps_jax._data.rows import Rows
+from rps_jax._base import checks
+from rps_jax._design.moments import Moments
+from rps_jax._design.rows import Rows
 from rps_jax._kernels.scoring import Rule
 from rps_jax._models import bernoulli, custom, gaussian, linear
 from rps_jax._models.basis import Basis
@@ -18,12 +18,12 @@ def check_model(model: Any, variance: float | None) -> None:
         raise TypeError(f"model= needs an instance, {model.__name__}(), not the class itself.")
     if isinstance(model, str) and model not in NAMES:
         raise ValueError(
-            f"model= is {model!r}, which is not one of {_checks.listing(NAMES)}."
-            f"{_checks.suggestion(model, NAMES)}"
+            f"model= is {model!r}, which is not one of {checks.listing(NAMES)}."
+            f"{checks.suggestion(model, NAMES)}"
         )
     if not (isinstance(model, str | custom.Model) or callable(model)):
         raise TypeError(
-            f"model= must be a name ({_checks.listing(NAMES)}), a function that makes a basis, "
+            f"model= must be a name ({checks.listing(NAMES)}), a function that makes a basis, "
             f"or an rps_jax.Model, not {model!r}."
         )
     if variance is not None and (isinstance(model, custom.Model) or model == "bernoulli"):

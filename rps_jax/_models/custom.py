@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rps_jax._data.rows import Rows
+from rps_jax._design.rows import Rows
 from rps_jax._models.likelihood import Likelihood
 
 

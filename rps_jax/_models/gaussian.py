@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from rps_jax._data.moments import Moments
+from rps_jax._design.moments import Moments
 from rps_jax._models.likelihood import Likelihood
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rps_jax._data.design import Design
-from rps_jax._data.moments import Moments
+from rps_jax._design.design import Design
+from rps_jax._design.moments import Moments
 from rps_jax._models.basis import Basis
 from rps_jax._models.likelihood import Likelihood
 

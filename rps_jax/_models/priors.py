@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from rps_jax import _checks
+from rps_jax._base import checks
 
 NAMES = ("pools", "covariance")
 _MOST_TABULATED = 2**20
@@ -63,8 +63,8 @@ class Prior:
 def check_prior(prior: Any) -> None:
     if isinstance(prior, str) and prior not in NAMES:
         raise ValueError(
-            f"prior= is {prior!r}, which is not one of {_checks.listing(NAMES)}."
-            f"{_checks.suggestion(prior, NAMES)}"
+            f"prior= is {prior!r}, which is not one of {checks.listing(NAMES)}."
+            f"{checks.suggestion(prior, NAMES)}"
         )
     if not (isinstance(prior, str) or callable(prior)):
         raise TypeError(

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from rps_jax._arrays import segment_sums, starts
-from rps_jax._data.design import Profile
+from rps_jax._base.arrays import segment_sums, starts
+from rps_jax._design.design import Profile
 from rps_jax._models.likelihood import Fit
-from rps_jax._problem import Problem
+from rps_jax._results.problem import Problem
 
 ENTRIES = 2**20  # in the largest working array
 

@@ -11,10 +11,9 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from rps_jax._models.likelihood import Fit
-from rps_jax._problem import Problem
 from rps_jax._results.candidates import ENTRIES, Candidates, chunks
-from rps_jax._search.merge_tree import MergeNodes
-from rps_jax._search.solve import Solution
+from rps_jax._results.problem import Problem
+from rps_jax._search import MergeNodes, Solution
 
 Choices = Mapping[int, np.ndarray]  # block -> [N] places among its candidates
 

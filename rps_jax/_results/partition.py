@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rps_jax import _checks
-from rps_jax._arrays import segment_sums
-from rps_jax._data.design import MOST_LISTED, tidy_frame
+from rps_jax._base import checks
+from rps_jax._base.arrays import segment_sums
+from rps_jax._design.design import MOST_LISTED, tidy_frame
+from rps_jax._geometry.switches import adjacent
 from rps_jax._results.candidates import Candidates
 from rps_jax._results.members import Members, ratio
-from rps_jax._search.groups import adjacent, touching
+from rps_jax._search import touching
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Partition:
         if name not in names:
             raise ValueError(
                 f"{argument}= is {name!r}, which is not a profile with data."
-                f"{_checks.suggestion(name, names)} They are {_checks.listing(names)}."
+                f"{checks.suggestion(name, names)} They are {checks.listing(names)}."
             )
         return names.index(name)
 

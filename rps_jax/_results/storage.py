@@ -19,23 +19,23 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rps_jax._data.design import Design
-from rps_jax._data.dialect import Dialect
-from rps_jax._data.feature import Feature
-from rps_jax._data.moments import Moments
-from rps_jax._data.read import first_bytes
-from rps_jax._files import replacing
+from rps_jax._base.files import replacing
+from rps_jax._base.threshold import Threshold
+from rps_jax._design.design import Design
+from rps_jax._design.feature import Feature
+from rps_jax._design.moments import Moments
 from rps_jax._kernels.scoring import row_losses
 from rps_jax._models.basis import Basis
 from rps_jax._models.choose import built_in_rule
 from rps_jax._models.custom import CustomRule, Model
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior
-from rps_jax._problem import Problem, host
+from rps_jax._read.dialect import Dialect
+from rps_jax._read.source import first_bytes
 from rps_jax._results.candidates import Candidates
 from rps_jax._results.members import Members
-from rps_jax._search.monitor import Stats
-from rps_jax._threshold import Threshold
+from rps_jax._results.problem import Problem, host
+from rps_jax._runtime.monitor import Stats
 
 FORMAT, VERSION = "rps-jax set", 1
 _HEADER = "rps-jax.json"

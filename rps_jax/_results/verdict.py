@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rps_jax import _checks
-from rps_jax._arrays import segment_sums
-from rps_jax._data.design import Design
-from rps_jax._problem import host
+from rps_jax._base import checks
+from rps_jax._base.arrays import segment_sums
+from rps_jax._design.design import Design
+from rps_jax._geometry.switches import adjacent, has_chains
 from rps_jax._results.members import Members
-from rps_jax._search.groups import adjacent, has_chains
+from rps_jax._results.problem import host
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +47,7 @@ def judge(
             for index in range(len(design.profiles))
         }
         for pool in np.flatnonzero(pd.Series(home).groupby(pools).nunique() > 1):
-            _check_merge(design, cells[pools == pool], _checks.show(names[pool]))
+            _check_merge(design, cells[pools == pool], checks.show(names[pool]))
     except _Impermissible as fault:
         return Verdict(False, str(fault), None, len(names)), pools, {}
     sigmas = {p.name: design.sigma(p, cuts[index]) for index, p in enumerate(design.profiles)}
@@ -109,7 +109,7 @@ def _cuts(
     _, example = np.unique(profile.grid.labels(cuts[None], profile.local(cells)), return_index=True)
     for pool in np.flatnonzero(np.bincount(pools[example]) > 1):
         raise _Impermissible(
-            f"The pool {_checks.show(names[pool])} is not one box{within}: its cells lie apart."
+            f"The pool {checks.show(names[pool])} is not one box{within}: its cells lie apart."
         )
     return cuts
 
@@ -119,7 +119,7 @@ def _check_merge(design: Design, cells: np.ndarray, name: str) -> None:
     home = design.profile_of(cells)
     spanned = [design.profiles[index] for index in np.unique(home)]
     fixed = np.delete([profile.first for profile in spanned], design.pool_across, axis=1)
-    where = f"The pool {name} spans the profiles {_checks.listing(p.name for p in spanned)}"
+    where = f"The pool {name} spans the profiles {checks.listing(p.name for p in spanned)}"
     if (fixed != fixed[0]).any():
         raise _Impermissible(f"{where}, which differ in a feature that is not in pool_across=.")
     switches = [profile.switches for profile in spanned]

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rps_jax._arrays import ragged
-from rps_jax._search.monitor import Monitor
+from rps_jax._base.arrays import ragged
+from rps_jax._runtime.monitor import Monitor
 from rps_jax._search.nodes import Nodes, tie_order
 from rps_jax._search.shortlist import Overfull
 

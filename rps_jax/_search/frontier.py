@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from rps_jax._search.monitor import Interruption
+from rps_jax._runtime.monitor import Interruption
 from rps_jax._search.nodes import LEAF, Nodes
 from rps_jax._search.shortlist import Shortlist
 

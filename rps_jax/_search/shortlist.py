@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rps_jax._search.monitor import Monitor
+from rps_jax._runtime.monitor import Monitor
 from rps_jax._search.nodes import Nodes, dust
 
 NO_LEAF = (math.inf, 1)  # as a score and a number of pools

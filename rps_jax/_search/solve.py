@@ -6,17 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rps_jax._errors import TooLargeError
-from rps_jax._search.block import BlockSearch
+from rps_jax._base.errors import TooLargeError
+from rps_jax._base.threshold import TOLERANCE, Threshold
+from rps_jax._runtime.devices import Devices
+from rps_jax._runtime.monitor import OutOfTime
 from rps_jax._search.combine import Combination, Surcharge, combine
-from rps_jax._search.devices import Devices
-from rps_jax._search.monitor import OutOfTime
+from rps_jax._search.merges.block import BlockSearch
 from rps_jax._search.nodes import DUST, Nodes
-from rps_jax._search.profile import Planner, ProfileSearch, Search
-from rps_jax._search.segment_tree import floor
+from rps_jax._search.profile.planner import Planner, ProfileSearch, Search
+from rps_jax._search.profile.segment_tree import floor
 from rps_jax._search.shortlist import Goal, Overfull, cap_only
 from rps_jax._search.task import Block, Scoring
-from rps_jax._threshold import TOLERANCE, Threshold
 
 _FIRST_LOOK = (
     2**16

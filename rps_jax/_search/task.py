@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from rps_jax._arrays import segment_sums, starts
-from rps_jax._grid import Grid
+from rps_jax._base.arrays import segment_sums, starts
+from rps_jax._geometry.grid import Grid
 from rps_jax._kernels.scoring import Price, Rule, row_losses
-from rps_jax._search.devices import Devices
+from rps_jax._runtime.devices import Devices
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Pictures of a set, on matplotlib. Each function returns what it drew on, and never shows it."""
 
-from rps_jax import _checks
+from rps_jax._base import checks
 
-_checks.require("matplotlib", "plot")
+checks.require("matplotlib", "plot")
 
 from rps_jax.plot._curves import contrast, lines, thresholds  # noqa: E402
 from rps_jax.plot._hasse import hasse  # noqa: E402

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from rps_jax._data.feature import level_name
-from rps_jax._errors import CannotShowError
+from rps_jax._base.errors import CannotShowError
+from rps_jax._design.feature import level_name
 
 # Okabe and Ito's colours, then some of Paul Tol's. Both sets are safe for colour-blind readers.
 COLOURS = (

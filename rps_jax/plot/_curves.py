@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from rps_jax import _checks
+from rps_jax._analyses.contrast import Contrast, Distribution
+from rps_jax._analyses.reading import Reading
+from rps_jax._base import checks
 from rps_jax._models.basis import positions
-from rps_jax._results.contrast import Contrast, Distribution
 from rps_jax._results.members import pick, ratio
-from rps_jax._results.rashomon_set import RashomonSet
 from rps_jax.plot._canvas import (
     AS_TYPED,
     BLUE,
@@ -31,7 +31,7 @@ from rps_jax.plot._canvas import (
 _POINTS = 300
 
 
-def thresholds(rps: RashomonSet, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
+def thresholds(rps: Reading, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     """The set's size and its error against ε, up to its own threshold. Draws on two axes.
 
     To choose a threshold, fit a wide set, look here, and `narrow` it.
@@ -67,7 +67,7 @@ def thresholds(rps: RashomonSet, *, ax: Sequence[Axes] | None = None) -> np.ndar
 
 
 def contrast(
-    rps: RashomonSet,
+    rps: Reading,
     feature: Hashable,
     level: Any,
     baseline: Any,
@@ -113,7 +113,7 @@ def contrast(
 
 
 def lines(
-    rps: RashomonSet,
+    rps: Reading,
     feature: Hashable,
     *,
     where: Mapping[Any, Any] | None = None,
@@ -142,7 +142,7 @@ def lines(
         axes(ax, 1 + 3 * columns, 0.6 + 2.4 * rows, rows, columns, sharex=True, sharey=True)
     )
 
-    chosen = pick(rps._some.choices, slice(_checks.count("members", members)))
+    chosen = pick(rps._some.choices, slice(checks.count("members", members)))
     labels, fitted = rps._members.read(chosen, cells)
     x, home = positions(design.features[m]), design.block_of(cells)
     means = design.at(cells, moments.origin + moments.total / moments.weight)

@@ -10,18 +10,18 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 
-from rps_jax._data.design import Design, strides
-from rps_jax._errors import CannotShowError
+from rps_jax._analyses.reading import Reading
+from rps_jax._base.errors import CannotShowError
+from rps_jax._base.words import figure
+from rps_jax._design.design import Design, strides
 from rps_jax._results.partition import Partition
-from rps_jax._results.rashomon_set import RashomonSet
-from rps_jax._results.summary import figure
 from rps_jax.plot._canvas import AS_TYPED, COLOURS, axes, title
 
 _NAMED_CELLS, _MOST_CELLS = 48, 2000
 
 
 def hasse(
-    partition: Partition | RashomonSet,
+    partition: Partition | Reading,
     *,
     where: Mapping[Any, Any] | None = None,
     ax: Axes | None = None,
@@ -31,7 +31,7 @@ def hasse(
     Of a set, the best partition is drawn. A large design shows the profile with the most rows,
     unless `where={feature: level or levels}` chooses the cells. Cells without rows are hollow.
     """
-    partition = partition.map if isinstance(partition, RashomonSet) else partition
+    partition = partition.map if isinstance(partition, Reading) else partition
     design, cells = partition._design, _chosen_cells(partition, where)
     pool, edges = partition._labels(cells), _edges(design, cells)
     x, y = _layout(cells)

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
-from rps_jax._data.feature import level_name
-from rps_jax._errors import CannotShowError
-from rps_jax._results.contrast import BINS
-from rps_jax._results.rashomon_set import RashomonSet
+from rps_jax._analyses.contrast import BINS
+from rps_jax._analyses.reading import Reading
+from rps_jax._base.errors import CannotShowError
+from rps_jax._design.feature import level_name
 from rps_jax.plot._canvas import AS_TYPED, axes, check_rows, inches, name_ticks, row_names, title
 
 _MOST_ROWS = 150
@@ -37,7 +37,7 @@ def confidence(contrast: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def splits(rps: RashomonSet, *, whole: bool = False, ax: Axes | None = None) -> Axes:
+def splits(rps: Reading, *, whole: bool = False, ax: Axes | None = None) -> Axes:
     """The probability of a cut at each boundary, in each profile that has any."""
     table = rps.splits(whole=whole)
     design = rps._design
@@ -65,7 +65,7 @@ def splits(rps: RashomonSet, *, whole: bool = False, ax: Axes | None = None) -> 
     return ax
 
 
-def pools(rps: RashomonSet, *, ax: Axes | None = None) -> Axes:
+def pools(rps: Reading, *, ax: Axes | None = None) -> Axes:
     """How many members have each number of pools and each posterior, relative to the best."""
     weights, counts = rps._some.weights, rps.n_pools
     ax = axes(ax, 6, 3.8)
@@ -82,7 +82,7 @@ def pools(rps: RashomonSet, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _short_name(rps: RashomonSet, corner: np.ndarray) -> str:
+def _short_name(rps: Reading, corner: np.ndarray) -> str:
     """A profile by its strata and the controls that are on."""
     features = rps._design.features
     words = [

@@ -1,0 +1,1 @@
+"""The conclusions that can be read from a set."""

@@ -1,0 +1,104 @@
+"""What a set says about each cell and each boundary."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rps_jax._models.draws import sampler
+from rps_jax._posterior.whole import Posterior
+from rps_jax._results.candidates import chunks
+from rps_jax._results.members import Members, families, pick
+
+
+def means(source: Members | Posterior, cells: np.ndarray) -> np.ndarray:
+    """[Q, M] -> [Q]"""
+    return source.expect(cells[:, None], np.ones((len(cells), 1)))
+
+
+def each(members: Members, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """[N, rows] every member's estimate for rows at `places` among `cells`; −1 gives NaN."""
+    values = np.full((len(members), len(places)), np.nan)
+    known = places >= 0
+    for some in chunks(len(members), len(places)):
+        values[some, known] = members.read(pick(members.choices, some), cells)[1][:, places[known]]
+    return values
+
+
+def splits(members: Members, whole: Posterior | None) -> pd.DataFrame:
+    design = members.problem.design
+    sources = {"probability": members} | ({} if whole is None else {"whole_probability": whole})
+    chances = [
+        {
+            p: cuts
+            for block in members.choices
+            for p, cuts in source.cut_probabilities(block).items()
+        }
+        for source in sources.values()
+    ]
+    rows = []
+    for index, profile in enumerate(design.profiles):
+        for bit in np.argsort(profile.axes[profile.grid.bit_axis], kind="stable"):
+            feature, level = design.boundary(profile, bit)
+            boundary = (feature.name, feature.levels[level], feature.levels[level + 1])
+            rows.append(
+                (profile.name, *boundary, *(min(1, found[index][bit]) for found in chances))
+            )
+    columns = ["profile", "feature", "below", "above", *sources]
+    return pd.DataFrame(rows, columns=columns, dtype=object).astype(dict.fromkeys(sources, float))
+
+
+def best(members: Members, cells: np.ndarray, sign: float) -> np.ndarray:
+    """[Q] the probability that no other of `cells` has a higher `sign · estimate`."""
+    blocks = {found[0]: rows for rows, found in families(members.problem, cells[:, None])}
+
+    def estimates(block: int, some: slice) -> np.ndarray:
+        values = members.candidates[block][some].read(cells[blocks[block]])[1]
+        return np.nan_to_num(sign * values, nan=-np.inf, neginf=-np.inf)
+
+    def pieces(block: int) -> list[slice]:
+        return list(chunks(len(members.candidates[block]), len(blocks[block])))
+
+    peaks = {b: np.concatenate([estimates(b, some).max(1) for some in pieces(b)]) for b in blocks}
+    each_block = (peaks[block].take(members.choices[block]) for block in blocks)
+    highest = functools.reduce(np.maximum, each_block, np.full(len(members), -np.inf))
+    moments = members.problem.moments
+    rounding = 2.0**-40 * np.sqrt(moments.squares / moments.n) + 2.0**-48 * abs(moments.mean)
+
+    chances = np.zeros(len(cells))
+    for block, rows in blocks.items():
+        choice, peak = members.choices[block], peaks[block]
+        wins = (peak.take(choice) >= highest - rounding) & np.isfinite(highest)
+        mass = np.bincount(choice, members.weights * wins, len(peak))
+        for some in pieces(block):
+            chances[rows] += mass[some] @ (estimates(block, some) >= peak[some, None] - rounding)
+    return chances.clip(max=1)
+
+
+def sample(members: Members, cells: np.ndarray, draws: int, seed: int | None) -> np.ndarray:
+    """[draws, Q]"""
+    random = np.random.default_rng(seed)
+    draw = sampler(members.problem.likelihood, members.problem.g, random)
+    chosen = random.choice(len(members), draws, p=members.weights)
+    return members.read(pick(members.choices, chosen), cells, draw)[1]
+
+
+def confidence(members: Members, t: Any, intervals: Iterable[Any]) -> pd.DataFrame:
+    values = np.asarray(t, float)
+    if values.size != len(members) or len(np.atleast_1d(values)) != len(members):
+        raise ValueError(f"t= must give one number for each of the {len(members):,} members.")
+    values, shares = values.ravel(), []
+    try:
+        spans = [
+            i if isinstance(i, pd.Interval) else pd.Interval(*i, closed="both") for i in intervals
+        ]
+    except (TypeError, ValueError):
+        raise ValueError("intervals= must list pairs (low, high), or pandas Intervals.") from None
+    for span in spans:
+        above = values >= span.left if span.closed_left else values > span.left
+        below = values <= span.right if span.closed_right else values < span.right
+        shares.append((str(span), members.weights @ (above & below)))
+    shares.append(("undefined", members.weights @ np.isnan(values)))
+    return pd.DataFrame(shares, columns=["interval", "confidence"])

@@ -1,0 +1,1 @@
+"""Checks, errors, ragged arrays, thresholds and safe writing."""

@@ -1,1 +1,0 @@
-"""From a user's table to levels, profiles and cell statistics. Only this package sees rows."""

@@ -1,0 +1,1 @@
+"""Columns to levels, profiles and sums for each cell. Nothing here knows of files."""

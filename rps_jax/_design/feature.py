@@ -1,0 +1,129 @@
+"""A feature's levels, and finding a column's values among them."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from rps_jax._base import checks
+from rps_jax._read import text
+from rps_jax._read.dialect import Dialect
+from rps_jax._read.table import Column, Distinct, Table, seconds
+
+Role = Literal["ordered", "control", "stratum"]
+MISSING = -1
+
+
+@dataclasses.dataclass(frozen=True)
+class Feature:
+    name: Hashable
+    role: Role
+    levels: tuple[Any, ...]  # lowest first, as the user knows them
+    values: tuple[Any, ...] | None = None  # the number or date of each level, if they have one
+    edges: tuple[Any, ...] | None = None  # of its bins
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def encode(self, column: Column) -> np.ndarray:
+        """[rows] each row's level, or MISSING."""
+        if self.edges is None:
+            return self.match(column.distinct())
+        if not column.is_numeric:  # results name their bins, and may be fed back in
+            distinct = column.distinct()
+            if (find_spellings(distinct.values, self.levels) != MISSING).any():
+                return self.match(distinct)
+        return self.bin(column, column.measure(dates=isinstance(self.edges[0], pd.Timestamp)))
+
+    def match(self, distinct: Distinct) -> np.ndarray:
+        codes = find_spellings(distinct.values, self.levels)
+        unnamed = np.flatnonzero((codes == MISSING) & ~distinct.blank())
+        if len(unnamed) and self.values is not None:
+            meanings: Sequence[Any]
+            if isinstance(self.values[0], pd.Timestamp):
+                meanings = distinct.dates(unnamed) or [None] * len(unnamed)
+            else:
+                meanings = [found and rounded(found.value) for found in distinct.numbers(unnamed)]
+            places = {value: code for code, value in enumerate(self.values)}
+            codes[unnamed] = [places.get(meaning, MISSING) for meaning in meanings]
+        for index in unnamed[codes[unnamed] == MISSING]:
+            raise distinct.error(
+                index,
+                f"is not one of its levels ({checks.listing(self.levels)}). Mend the value, or "
+                "fit with it listed in levels=.",
+            )
+        return distinct.spread(codes, np.int16(MISSING))
+
+    def bin(self, column: Column, measured: np.ndarray) -> np.ndarray:
+        assert self.edges is not None
+        edges = np.array([seconds(e) if isinstance(e, pd.Timestamp) else e for e in self.edges])
+        if column.is_single_precision:  # or its 0.1 would lie above an edge at 0.1
+            measured, edges = measured.astype(np.float32), edges.astype(np.float32)
+        outside = (measured < edges[0]) | (measured > edges[-1])
+        if outside.any():
+            raise column.error(
+                int(outside.argmax()),
+                f"is outside its bins, which run from {level_name(self.edges[0])} to "
+                f"{level_name(self.edges[-1])}. Widen the edges in bins=.",
+            )
+        codes = np.searchsorted(edges[1:-1], measured).astype(np.int16)
+        codes[np.isnan(measured)] = MISSING
+        return codes
+
+    def code(self, level: Any, argument: str) -> int:
+        """The place of one level, which may be spelt in any way that a table's value may."""
+        frame = pd.DataFrame({"level": [level]})
+        column = Column(self.name, frame["level"], Table(frame, Dialect(decimal="."), str))
+        with contextlib.suppress(ValueError):
+            if (code := int(self.encode(column)[0])) != MISSING:
+                return code
+        raise ValueError(
+            f"{argument}= is {checks.show(level)}, which is not a level of "
+            f"{checks.show(self.name)}. Its levels are {checks.listing(self.levels)}."
+        )
+
+    def column(self, codes: np.ndarray) -> pd.Categorical | pd.Index:
+        """Levels for a table of results. Text keeps its order as categories."""
+        levels = pd.Index(self.levels, tupleize_cols=False)
+        if pd.api.types.is_numeric_dtype(levels) or isinstance(levels, pd.DatetimeIndex):
+            return levels.take(codes)
+        return pd.Categorical.from_codes(codes, levels, ordered=self.role != "stratum")
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(map(level_name, self.levels))
+
+    def span(self, first: int, last: int) -> str:
+        if first == last:
+            return self.names[first]
+        return f"{self.names[first]} to {self.names[last]}"
+
+
+def level_name(level: Any) -> str:
+    if isinstance(level, pd.Timestamp) and level == level.normalize():
+        return str(level.date())
+    return f"{level:.15g}" if isinstance(level, float) else str(level)
+
+
+def find_spellings(values: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
+    """[values] the level that each is as typed, or else in any letter case and spacing."""
+    exact = {level: code for code, level in enumerate(levels)}
+    folded: dict[str, int] = {}
+    for level, code in exact.items():
+        folded[text.fold(level)] = MISSING if text.fold(level) in folded else code
+    codes = (exact[v] if v in exact else folded.get(text.fold(v), MISSING) for v in values)
+    return np.fromiter(codes, np.int16, len(values))
+
+
+def blanks(distinct: Distinct, levels: Sequence[Any]) -> np.ndarray:
+    """[values] whether each means "missing". A level never does, even if it is called "NA"."""
+    return distinct.blank() & (find_spellings(distinct.values, levels) == MISSING)
+
+
+def rounded(value: float) -> float:
+    """Without the dust that makes 0.1 + 0.2 differ from 0.3."""
+    return value if float(value).is_integer() else float(f"{value:.15g}")

@@ -1,0 +1,1 @@
+"""Which partitions are permissible: axes, grids of pools, and the rules for merges."""

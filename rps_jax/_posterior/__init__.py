@@ -1,0 +1,1 @@
+"""The whole posterior, which says what a set leaves out."""

@@ -1,0 +1,1 @@
+"""Files and frames to typed columns. Nothing here knows of features."""

@@ -1,0 +1,1 @@
+"""Devices, precision, memory, the clock and progress. Nothing here knows of partitions."""

@@ -1,0 +1,71 @@
+"""From the arguments about devices, precision, memory and time to somewhere to run."""
+
+import contextvars
+import dataclasses
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from rps_jax._base import checks
+from rps_jax._runtime.devices import Devices
+from rps_jax._runtime.monitor import Monitor
+
+DEFAULT_MEMORY = 2.0  # GB
+_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
+
+
+@dataclasses.dataclass(frozen=True)
+class Overrides:
+    """Choices that cannot change a result. Tests and benchmarks set them to show as much."""
+
+    kernel: str | None = None
+    batch_limit: int | None = None
+
+
+overrides = contextvars.ContextVar("overrides", default=Overrides())  # noqa: B039
+
+
+def choose(*, devices: Any, precision: Any, memory: Any, time_limit: Any, progress: Any) -> Devices:
+    chosen = _devices(devices)
+    if precision is None:
+        precision = "float64" if chosen[0].platform in _WITH_FLOAT64 else "float32"
+    if precision not in ("float32", "float64"):
+        raise ValueError(f"precision= must be 'float32' or 'float64', not {precision!r}.")
+    if progress not in (None, True, False):
+        raise TypeError(f"progress= must be True, False or None, not {progress!r}.")
+    if time_limit is not None:
+        time_limit = checks.number("time_limit", time_limit, above=0, at_most=np.inf)
+    monitor = Monitor(
+        memory=1e9 * checks.number("memory", memory, above=0),
+        time_limit=time_limit,
+        progress=progress,
+        many_hosts=len({device.process_index for device in chosen}) > 1,
+    )
+    dtype = np.float32 if precision == "float32" else np.float64
+    return Devices(chosen, monitor, dtype=dtype, batch_limit=overrides.get().batch_limit)
+
+
+def _devices(devices: Any) -> list[jax.Device]:
+    if devices is None:
+        default = jax.default_device.value
+        return (
+            [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
+        )
+    if isinstance(devices, str) and devices == "all":
+        return jax.devices()
+    if isinstance(devices, numbers.Real):
+        local, count = jax.local_devices(), checks.count("devices", devices)
+        if count > len(local):
+            raise ValueError(f"devices= asks for {count}, but JAX sees only {len(local)} here.")
+        return local[:count]
+    listed = list(devices) if isinstance(devices, Iterable) else [devices]
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(
+            f"devices= must be a number, 'all', or devices from jax.devices(), not {devices!r}."
+        )
+    if len(set(listed)) < len(listed) or len({device.platform for device in listed}) > 1:
+        raise ValueError("devices= must list different devices, all of one kind.")
+    return listed

@@ -1,0 +1,104 @@
+"""The clock, the counters, the memory budget and the progress bar of one search."""
+
+import dataclasses
+import math
+import sys
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+from jax.experimental import multihost_utils
+
+from rps_jax._base.errors import TooLargeError
+
+_QUIET_SECONDS = 3.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Stats:
+    """What a search did. Its fields are part of the format of saved sets."""
+
+    visited: int  # nodes that were given a bound or a score
+    pruned: int
+    seconds: float
+    kernels: tuple[str, ...]
+    devices: tuple[str, ...]
+
+
+class Interruption(Exception):
+    """Unwinds the search. Each frontier on the way out sets `bound` to its own lowest."""
+
+    bound = -math.inf
+
+
+class OutOfTime(Interruption):
+    pass
+
+
+class Monitor:
+    def __init__(
+        self,
+        *,
+        memory: float = math.inf,
+        time_limit: float | None = None,
+        progress: bool | None = False,
+        many_hosts: bool = False,
+        started: float | None = None,
+    ) -> None:
+        self.memory = memory
+        self.visited = self.pruned = 0
+        self.kernels: set[str] = set()
+        self.task = "the search"  # in the user's terms, for errors
+        self._started = time.perf_counter() if started is None else started
+        self._time_limit = time_limit
+        self._many_hosts = many_hosts
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self._quiet_for = 0.0 if progress else math.inf
+        if progress is None and watched:
+            self._quiet_for = _QUIET_SECONDS
+        self._bar: Any = None
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def tick(self) -> None:
+        """Called between kernels: shows progress, and stops the search when its time is up."""
+        seconds = self.seconds
+        if seconds >= self._quiet_for:
+            if self._bar is None:
+                self._bar = _progress_bar()
+            self._bar.update(self.visited - self._bar.n)
+        if self._time_limit is None:
+            return
+        late = seconds > self._time_limit
+        if self._many_hosts:  # a host that stopped alone would leave the others waiting
+            late = bool(multihost_utils.process_allgather(np.array(late)).any())
+        if late:
+            raise OutOfTime
+
+    def discard(self, nodes: int) -> None:
+        """Count nodes that were ruled out before they were ever built."""
+        self.visited += nodes
+        self.pruned += nodes
+
+    def reserve(self, size: float) -> None:
+        """Refuse to go on if `size` bytes would pass the budget."""
+        if size >= self.memory:
+            raise TooLargeError(
+                f"The memory budget of {self.memory / 1e9:.3g} GB is too small for {self.task}. "
+                "Ask for fewer partitions with top= or a tighter threshold, use fewer levels "
+                "(bins=) or fewer controls in pool_across=, set max_pools=, or raise memory=."
+            )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _progress_bar() -> Any:
+    with warnings.catch_warnings():  # a notebook without widgets gets a text bar, which is fine
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm(desc="Searching", unit=" nodes", unit_scale=True, leave=False)

@@ -1,0 +1,1 @@
+"""The search of a block of profiles whose pools may merge."""

@@ -1,0 +1,54 @@
+"""Margins that make a bound computed in float32 safe to prune with.
+
+A float32 sum of n terms, in any order, is off by at most `_drift(n)` times the sum of their
+magnitudes. Leaves that survive are always rescored in float64.
+"""
+
+import numpy as np
+
+from rps_jax._models.gaussian import SquaredError
+from rps_jax._runtime.devices import allocate
+from rps_jax._search.task import Scoring, Tally
+
+_ROUNDOFF = 2.0**-24
+_RANGE = 1e12  # squares of numbers within this factor of 1 neither overflow nor vanish
+_MOST_TERMS = 2**20  # beyond this the margin would be too wide to prune anything
+
+
+def lowered_table(table: np.ndarray, terms: int) -> np.ndarray | None:
+    """A float32 table in which no sum of `terms` entries can round to above its true value."""
+    if terms > _MOST_TERMS or max(table.max(), -table.min()) > _RANGE:
+        return None
+    lowered = allocate(len(table), np.float32)
+    for first in range(0, len(table), 2**20):
+        part = table[first : first + 2**20]
+        lowered[first : first + 2**20] = part - _drift(terms + 2) * np.abs(part) - 1 / _RANGE**3
+    return lowered
+
+
+def segment_margin(tally: Tally, scoring: Scoring) -> float | None:
+    """How far the segment kernel's loss can be off; None if that is not known for this model.
+
+    A pool's loss is −s²/w. The error in s is within the drift of Σ|s_k|, whose square over w is at
+    most Σ s_k²/w_k by Cauchy–Schwarz. That sum over all cells thus scales every error.
+    """
+    if not isinstance(scoring.rule, SquaredError) or len(tally.cells) > _MOST_TERMS:
+        return None
+    weights, sums = tally.totals.T
+    sizes = np.array(
+        [weights.min(), weights.sum(), np.abs(sums).sum(), *filter(None, scoring.price)]
+    )
+    if not ((sizes > 1 / _RANGE) & (sizes < _RANGE)).all():
+        return None
+    between = scoring.price.per_loss * (sums**2 / weights).sum()
+    pairs = scoring.price.per_pair * tally.grid.cells**2
+    return 5 * _drift(len(weights) + 64) * between + 2 * _drift(64) * pairs
+
+
+def lower(bounds: np.ndarray, margin: float) -> np.ndarray:
+    """Allow for the loss's margin, and for the rounding of the penalty's product."""
+    return bounds - margin - 2 * _drift(64) * np.abs(bounds)
+
+
+def _drift(terms: int) -> float:
+    return terms * _ROUNDOFF / (1 - terms * _ROUNDOFF) * (1 + 2 * terms * _ROUNDOFF)

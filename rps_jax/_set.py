@@ -1,0 +1,61 @@
+"""The result of `fit`."""
+
+import functools
+import os
+from typing import Any
+
+from rps_jax._analyses.reading import Reading
+from rps_jax._models.custom import Model
+from rps_jax._results import storage
+from rps_jax._results.rashomon_set import _from_bytes
+from rps_jax._show.summary import Summary
+
+
+class RashomonSet(Reading):
+    """Every partition at or under a threshold, best first. Get one from `fit` or `load`.
+
+    Averages are weighted by the posterior within the set, and skip members in which a pool that
+    they need is empty. `whole=True` asks for the same average over every partition as well.
+    `where={feature: level or levels}` keeps a result to those cells.
+    """
+
+    def summary(self) -> str:
+        """What to look at first, as text. `print(rps)` shows the same."""
+        return self._summary.as_text()
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page with the summary, the leading partitions and plots."""
+        from rps_jax._show.report import write  # it needs matplotlib
+
+        write(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the set to one file, for `load`. It holds sums for each cell, not the rows."""
+        storage.save(path, storage.Saved(*self._state))
+
+    def __repr__(self) -> str:
+        scores = f"scores {self.scores[0]:.8g} to {self.scores[-1]:.8g}" if len(self) else "empty"
+        features = ", ".join(str(feature.name) for feature in self._design.features)
+        return (
+            f"RashomonSet({len(self):,} partition{'s' * (len(self) != 1)} of "
+            f"{self._problem.outcome} by {features}; n={self.n:,}, {self._rule}, {scores})"
+        )
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._summary.as_html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        model = getattr(self._problem.likelihood.rule, "model", None)
+        return _from_bytes, (storage.to_bytes(storage.Saved(*self._state)), model)
+
+    @functools.cached_property
+    def _summary(self) -> Summary:
+        return Summary(self)
+
+
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> RashomonSet:
+    """Open a set that `save` wrote. If it was fitted with your own `Model`, pass that again."""
+    return RashomonSet(*storage.load(path, model))

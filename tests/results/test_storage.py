@@ -1,0 +1,151 @@
+import json
+import math
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import studies
+from brute import Study
+from studies import fit, table
+
+import rps_jax
+
+FORMATS = Path(__file__).parents[1] / "formats"
+FRAME = table((3, 4), 30, 1, binary=True, weights=True)
+MERGED = {"controls": (0,), "pool_across": (0,)}
+STUDIES = {
+    "mean": Study(FRAME, (3, 4), **MERGED),
+    "unequal variance, covariance": Study(
+        FRAME, (3, 4), model="unequal_variance", variance=1, prior="covariance"
+    ),
+    "bernoulli, capped": Study(FRAME, (3, 4), controls=(0,), model="bernoulli", max_pools=5),
+    "linear": Study(FRAME, (3, 4), model="linear"),
+    "functions": Study(
+        FRAME, (3, 4), **MERGED, model=lambda x: studies.curve(x), prior=lambda h: h**2
+    ),
+    "own model": Study(FRAME, (3, 4), **MERGED, model=studies.Poisson()),
+}
+
+
+def answers(rps):
+    tables = [rps.splits(), rps.contrast("x0", 1, 0), rps.best(), rps.cells(), rps[-1].pools]
+    numbers = [
+        rps.scores,
+        rps.weights,
+        rps.n_pools,
+        rps.predict(FRAME, each=True),
+        rps.narrow(top=2).scores,
+    ]
+    words = [rps.summary(), rps.stats, rps.coverage, rps.error_bound, rps.threshold, rps.left_out]
+    return [
+        *(frame.to_csv() for frame in tables),
+        *(str(array.tolist()) for array in numbers),
+        *words,
+    ]
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_saved_or_pickled_set_answers_alike(name, tmp_path):
+    rps = fit(STUDIES[name], top=9)
+    rps.save(tmp_path / "set")
+    model = studies.Poisson() if name == "own model" else None
+    for copy in (rps_jax.load(tmp_path / "set", model=model), pickle.loads(pickle.dumps(rps))):
+        assert answers(copy) == answers(rps)
+        assert model or copy.sample(3, 0).equals(rps.sample(3, 0))
+    assert pickle.loads(pickle.dumps(rps[3])).pools.equals(rps[3].pools)
+
+
+@pytest.mark.parametrize("threshold", [-1, math.inf])
+def test_empty_and_whole_sets(threshold, tmp_path):
+    rps = fit(STUDIES["linear"], threshold=threshold)
+    rps.save(tmp_path / "set")
+    assert repr(rps_jax.load(tmp_path / "set")) == repr(rps)
+
+
+def test_ones_own_model_must_be_given_again(tmp_path):
+    fit(STUDIES["own model"], top=2).save(tmp_path / "set")
+    with pytest.raises(ValueError, match=r"model=Poisson\(\)"):
+        rps_jax.load(tmp_path / "set")
+    with pytest.raises(ValueError, match="other results"):
+        rps_jax.load(tmp_path / "set", model=studies.Wavy())
+
+
+def test_the_file_does_not_grow_with_the_rows(tmp_path):
+    for rows in (100, 100_000):
+        fit(Study(table((3, 4), rows, 0), (3, 4)), top=5).save(tmp_path / str(rows))
+    assert (tmp_path / "100000").stat().st_size < 1.2 * (tmp_path / "100").stat().st_size
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    rps, path = fit(STUDIES["mean"], top=9), tmp_path / "set"
+    rps.narrow(top=2).save(path)
+
+    def full_disk(file, *_, **__):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        rps.save(path)
+    assert (len(rps_jax.load(path)), list(tmp_path.iterdir())) == (2, [path])
+
+
+def test_bad_files(tmp_path):
+    path = tmp_path / "set"
+    fit(STUDIES["mean"], top=9).save(path)
+    whole = path.read_bytes()
+    flipped = whole[:200] + bytes([whole[200] ^ 1]) + whole[201:]
+    for content, words in [
+        *((whole[:size], "truncated or damaged") for size in (5, len(whole) // 2, len(whole) - 1)),
+        (flipped, "truncated or damaged"),
+        (b"", "is empty"),
+        (b"x0,y\n1,2\n", "not a saved rps-jax set"),
+        (pickle.dumps([1]), "not a saved rps-jax set"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=words):
+            rps_jax.load(path)
+    for entry, words in [
+        ("other.json", "not a saved rps-jax set"),
+        ("rps-jax.json", "newer rps-jax"),
+    ]:
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr(entry, json.dumps({"format": "rps-jax set", "version": 999}))
+        with pytest.raises(ValueError, match=words):
+            rps_jax.load(path)
+
+
+def version_1_study():
+    """What `formats/version-1.rps` was fitted to. It uses every optional part of the format."""
+    frame = table((3, 2, 3), 120, 7, weights=True)
+    frame["x1"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(frame.x1, "D")
+    frame["x0"] = np.array(["off", "$5", "$10"])[frame.x0]
+    frame.loc[0, "y"] = np.nan
+    return frame, {
+        "outcome": "y",
+        "features": ["x0", "x1", "x2"],
+        "levels": {"x0": ["off", "$5", "$10"]},
+        "bins": {"x2": [-math.inf, 0, 2]},
+        "controls": ["x0"],
+        "pool_across": ["x0"],
+        "weights": "w",
+        "model": "linear",
+        "prior": lambda pools: pools**1.5,
+        "max_pools": 6,
+        "penalty": 0.01,
+        "top": 25,
+    }
+
+
+@pytest.mark.parametrize("name", ["version-1.rps", "version-1.pickle"])
+def test_format_version_1_opens_whole(name):
+    frame, arguments = version_1_study()
+    path, new = FORMATS / name, rps_jax.fit(frame, **arguments)
+    old = rps_jax.load(path) if path.suffix == ".rps" else pickle.loads(path.read_bytes())
+    studies.same_sets(old, new, frame)
+    assert old.summary() == new.summary()
+    np.testing.assert_allclose(old.predict(frame), new.predict(frame), atol=1e-12)
+    pd.testing.assert_frame_equal(old.contrast("x0", "$5", "off"), new.contrast("x0", "$5", "off"))
