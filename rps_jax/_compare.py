@@ -9,7 +9,7 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.threshold import DEFAULT, Threshold
-from rps_jax._design.rows import Request
+from rps_jax._design.request import SEVERAL, SINGLE, Request
 from rps_jax._fit import fit
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.source import read_table
@@ -54,7 +54,7 @@ def compare_controls(
     kinds = {kind: settings.pop(kind, None) for kind in ("tau", "epsilon", "threshold", "top")}
     rule = Threshold.choose(**kinds) or DEFAULT
     features, across = checks.names("features", features), settings.pop("pool_across", ())
-    columns = {key: settings.get(key) for key in ("weights", "levels", "bins")}
+    columns = {key: settings.get(key) for key in ("levels", "bins", *SINGLE, *SEVERAL)}
     named = [name for controls in structures for name in controls]
     request = Request.check(outcome, features, controls=named, pool_across=across, **columns)
     table = read_table(data, request.wanted, Dialect.check(settings.pop("read", None)))

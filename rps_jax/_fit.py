@@ -1,16 +1,20 @@
 """`fit`: from a table to its Rashomon set."""
 
+import datetime
+import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
+import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.threshold import DEFAULT, Threshold
-from rps_jax._design.moments import Moments
-from rps_jax._design.rows import Request, Rows, prepare
+from rps_jax._design.request import Request
+from rps_jax._design.rows import Rows, prepare
+from rps_jax._design.saturated import regress
 from rps_jax._models.choose import check_model, likelihood
 from rps_jax._models.custom import Model
 from rps_jax._models.priors import Prior, check_prior
@@ -22,6 +26,8 @@ from rps_jax._runtime import hardware
 from rps_jax._runtime.monitor import Stats
 from rps_jax._search import Planner, Solver
 from rps_jax._set import RashomonSet
+
+_NO_PART_IN_THE_SET = ("data", "progress", "devices", "precision", "checkpoint")
 
 
 def fit(
@@ -53,6 +59,13 @@ def fit(
     precision: Literal["float32", "float64"] | None = None,
     memory: float = hardware.DEFAULT_MEMORY,
     read: Mapping[str, Any] | None = None,
+    effect_of: Hashable | None = None,
+    covariates: Iterable[Hashable] = (),
+    absorb: Iterable[Hashable] = (),
+    clusters: Hashable | None = None,
+    frequencies: Hashable | None = None,
+    trials: Hashable | None = None,
+    exposure: Hashable | None = None,
 ) -> RashomonSet:
     """Find every near-optimal way to pool the combinations of `features`.
 
@@ -69,14 +82,23 @@ def fit(
         controls: Features whose lowest level means "off". On and off are different profiles.
         strata: Unordered features. Each level is a different profile.
         pool_across: Controls across which pools may merge, so that an effect can be exactly zero.
-        weights: A column of row weights.
-        model: "mean", "unequal_variance", "bernoulli", "linear", a function that turns a DataFrame
-            of the features into basis columns, or a `Model`.
+        effect_of: A treatment, of two values or of numbers. Pools then share its effect, and every
+            cell keeps its own baseline.
+        covariates: Columns to adjust for: numbers linearly, text and categories as fixed effects.
+        absorb: Columns to adjust for as fixed effects, even if they are numbers.
+        clusters: A column that groups the rows that were sampled or assigned together.
+        weights: A column of survey or precision weights.
+        frequencies: A column that says how many identical rows each row stands for.
+        trials: A column of the trials of which the outcome counts the successes.
+        exposure: For "poisson", a column of the time or population in which events were counted.
+        model: "mean", "unequal_variance", "bernoulli", "poisson", "linear", a function that turns
+            a DataFrame of the features into basis columns, or a `Model`.
         prior: "pools", "covariance", or an increasing function of the number of pools.
         penalty: The cost of a pool. By default `log(1 + g) / (2 eta)` for each coefficient.
-        eta: By default `n g / (2 variance (1 + g))`, or `n` for models without a variance.
+        eta: By default `n g / (2 variance (1 + g))`, or for models without a variance `n`
+            over the design effect.
         variance: Of the noise. By default it is estimated within cells.
-        g: Of the g-prior. By default `n`.
+        g: Of the g-prior. By default `n`, or for "poisson" the total of events.
         tau: Keep partitions at least `1 − tau` times as probable as the best. If no threshold is
             given, this is 0.95.
         epsilon: Keep scores of at most `1 + epsilon` times the best.
@@ -93,6 +115,7 @@ def fit(
         read: Overrides for guesses about a file: `encoding`, `delimiter`, `header_row`, `sheet`,
             `decimal`, `date_order`, `missing`.
     """
+    call = _as_code(locals())
     runner = hardware.choose(
         devices=devices,
         precision=precision,
@@ -108,21 +131,28 @@ def fit(
         None if value is None else checks.number(name, value, above=0)
         for name, value in {"eta": eta, "variance": variance, "g": g}.items()
     )
-    check_model(model, variance)
     check_prior(prior)
     request = Request.check(
         outcome,
         features,
-        weights=weights,
         controls=controls,
         strata=strata,
         pool_across=pool_across,
         levels=levels,
         bins=bins,
+        weights=weights,
+        frequencies=frequencies,
+        trials=trials,
+        exposure=exposure,
+        effect_of=effect_of,
+        covariates=covariates,
+        absorb=absorb,
+        clusters=clusters,
     )
+    check_model(model, variance, request)
 
     rows = prepare(read_table(data, request.wanted, Dialect.check(read)), request)
-    problem = _pose(rows, model, prior, penalty, eta, variance, g, max_pools)
+    problem = _pose(rows, model, prior, penalty, eta, variance, g, max_pools, call)
     del rows
     planner = Planner(problem.blocks, runner, hardware.overrides.get().kernel)
     monitor = runner.monitor
@@ -147,15 +177,59 @@ def _pose(
     variance: float | None,
     g: float | None,
     max_pools: int | None,
+    call: tuple[tuple[str, str], ...],
 ) -> Problem:
     """Fill in the defaults, which follow the g-prior."""
-    moments = Moments.of(rows)
-    fitted = likelihood(model, rows, moments, variance, needs_variance=eta is None)
+    moments, noise = regress(rows)
+    fitted = likelihood(model, rows, moments, noise, variance, eta)
     n = moments.n
-    g = g or float(n)
-    eta = eta or (n * g / (2 * fitted.variance * (1 + g)) if fitted.variance else float(n))
+    g = g or float(fitted.totals[:, 1].sum() if model == "poisson" else n)
+    eta = eta or (
+        n * g / (2 * fitted.variance * (1 + g)) if fitted.variance else n / fitted.design_effect
+    )
     if penalty is None:
         penalty = fitted.coefficients * math.log1p(g) / (2 * eta)
     cells = sum(profile.grid.cells for profile in rows.design.profiles)
     chosen = Prior.choose(prior, penalty, max_pools, cells)
-    return Problem(rows.column.name, rows.design, moments, rows.left_out, fitted, chosen, eta, g)
+    return Problem(
+        rows.column.name,
+        rows.design,
+        moments,
+        rows.left_out,
+        fitted,
+        chosen,
+        eta,
+        g,
+        noise,
+        rows.effect,
+        call,
+    )
+
+
+def _as_code(arguments: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
+    """The arguments that decide the set and are not at their defaults."""
+
+    def code(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return "{" + ", ".join(f"{code(key)}: {code(v)}" for key, v in value.items()) + "}"
+        if isinstance(value, list | range | np.ndarray | pd.Index | pd.Series):
+            return f"[{', '.join(map(code, value))}]"
+        if isinstance(value, Model):
+            return f"{type(value).__name__}()"
+        if isinstance(value, float) and math.isinf(value):
+            return f"float('{value}')"
+        if isinstance(value, datetime.date | np.datetime64):
+            return repr(str(value))
+        return getattr(
+            value, "__name__", repr(value.item() if isinstance(value, np.generic) else value)
+        )
+
+    parameters = inspect.signature(fit).parameters
+    spelt = (
+        (name, code(arguments[name])) for name in parameters if name not in _NO_PART_IN_THE_SET
+    )
+    return tuple(
+        (name, text)
+        for name, text in spelt
+        if text not in (code(parameters[name].default), "[]", "{}")
+    )

@@ -13,7 +13,7 @@ from rps_jax._base import checks
 from rps_jax._base.threshold import TOLERANCE
 from rps_jax._design.design import Design, unravel
 from rps_jax._design.feature import Feature
-from rps_jax._design.rows import Request
+from rps_jax._design.request import Request
 from rps_jax._results.verdict import Verdict, judge
 
 Levels = Mapping[Any, int] | Iterable[int]

@@ -124,7 +124,7 @@ def forced(**overrides):
 
 def fit(study, kernel=None, batch_limit=None, **arguments):
     with forced(kernel=kernel, batch_limit=batch_limit), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The feature .* is constant")
+        warnings.filterwarnings("ignore", "The feature .* is constant|.* has no rows at")
         return rps_jax.fit(**(study.arguments() | arguments))
 
 

@@ -10,11 +10,13 @@ import studies
 from door import FEATURES, FRAME, fit
 from studies import table
 
+import rps_jax
+
 
 def test_defaults_follow_the_g_prior():
     weights = FRAME.w / FRAME.w.mean()
     sums = FRAME.assign(w=weights, wy=weights * FRAME.y).groupby(FEATURES).transform("sum")
-    variance = weights @ (FRAME.y - sums.wy / sums.w) ** 2 / (200 - 12)
+    variance = weights**2 @ (FRAME.y - sums.wy / sums.w) ** 2 / (200 - 12)
     rps = fit(weights="w")
     assert rps.eta == pytest.approx(200 * 200 / (2 * variance * 201))
     assert rps.penalty == pytest.approx(math.log(201) / 2 / rps.eta)

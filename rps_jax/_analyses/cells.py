@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rps_jax._models.draws import sampler
+from rps_jax._analyses.spread import Spread
 from rps_jax._posterior.whole import Posterior
 from rps_jax._results.candidates import chunks
 from rps_jax._results.members import Members, families, pick
@@ -77,12 +77,30 @@ def best(members: Members, cells: np.ndarray, sign: float) -> np.ndarray:
     return chances.clip(max=1)
 
 
-def sample(members: Members, cells: np.ndarray, draws: int, seed: int | None) -> np.ndarray:
+def sample(
+    members: Members, cells: np.ndarray, draws: int, seed: int | np.random.Generator | None
+) -> np.ndarray:
     """[draws, Q]"""
+    if (law := members.problem.law) is None:
+        raise ValueError(
+            f"sample() needs a posterior for each pool, which {members.problem.likelihood.name} in "
+            "model= does not define. Use predict(rows, each=True) with weights for the spread "
+            "over members."
+        )
     random = np.random.default_rng(seed)
-    draw = sampler(members.problem.likelihood, members.problem.g, random)
     chosen = random.choice(len(members), draws, p=members.weights)
-    return members.read(pick(members.choices, chosen), cells, draw)[1]
+    return Spread(members, law).draw(pick(members.choices, chosen), cells, random)
+
+
+def best_with_noise(members: Members, cells: np.ndarray, sign: float, draws: int) -> np.ndarray:
+    """[Q] as `best`, for the true values and not their estimates."""
+    if members.problem.law is None or not len(cells):
+        return np.full(len(cells), np.nan)
+    wins, random = np.zeros(len(cells)), np.random.default_rng(0)
+    for some in chunks(draws, len(cells) // 8):
+        values = sign * sample(members, cells, len(range(draws)[some]), random)
+        wins += (values == np.fmax.reduce(values, axis=1, keepdims=True)).sum(0)
+    return wins / draws
 
 
 def confidence(members: Members, t: Any, intervals: Iterable[Any]) -> pd.DataFrame:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._analyses import cells as by_cell
-from rps_jax._analyses import contrast as contrasts
+from rps_jax._analyses import direct, tables
+from rps_jax._analyses.quantity import Quantity
 from rps_jax._base import checks
 from rps_jax._base.threshold import Threshold
 from rps_jax._posterior.whole import Posterior
@@ -134,14 +135,30 @@ class Reading:
             places
         ]
 
-    def cells(self, *, where: Where = None, whole: bool = False) -> pd.DataFrame:
-        """Each cell of the profiles with data, with its `rows` and its posterior `mean`."""
-        cells = self._listed(where)
-        results = {"rows": self._design.at(cells, self._problem.moments.rows)}
-        results["mean"] = by_cell.means(self._some, cells)
-        if whole:
-            results["whole_mean"] = by_cell.means(self._posterior, cells)
-        return self._design.frame(cells, results)
+    def cells(
+        self,
+        *,
+        where: Where = None,
+        whole: bool = False,
+        average: Iterable[Hashable] = (),
+        weighted: bool = False,
+        interval: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each cell of the profiles with data, with its `rows` and its posterior `mean`.
+
+        Under `effect_of` that is its effect. The other columns and arguments are `contrast`'s.
+        """
+        quantity = Quantity.check(
+            self._problem, None, average=average, weighted=weighted, where=where
+        )
+        return self._table(quantity, interval, whole)
+
+    def lack_of_fit(self) -> pd.DataFrame:
+        """For each feature, a test (`p`) of whether the residuals still depend on its level.
+
+        A small `p` means that the set has pooled away a difference that the data show.
+        """
+        return direct.lack_of_fit(self._problem, by_cell.means(self._some, self._design.cells))
 
     def splits(self, *, whole: bool = False) -> pd.DataFrame:
         """The `probability` of a cut between each two adjacent levels, in each profile."""
@@ -158,22 +175,26 @@ class Reading:
         weighted: bool = False,
         where: Where = None,
         scale: float | None = None,
+        interval: float = 0.95,
         whole: bool = False,
     ) -> pd.DataFrame:
         """`level` minus `baseline`, for each combination of the other features.
 
         Gives the `mean` and `sd` over members, and the posterior share of members in which it is
         `large_negative`, `small_negative`, `zero` (the cells share a pool), `small_positive`,
-        `large_positive` or `undefined` (a pool is empty).
+        `large_positive` or `undefined` (a pool is empty). With each estimate's own noise included,
+        it gives a credible interval from `lower` to `upper`, and the probability that it is
+        `negative` or `positive`. `direct` and `direct_se` are from the cells' own data, unpooled.
 
         Args:
             versus: `(feature, level, baseline)`, for how the contrast differs between those two.
             average: Features to average over, within each member.
             weighted: Whether that average weights combinations by their rows, or equally.
             scale: "Large" is beyond twice this. By default, the unweighted standard deviation of
-                the contrast over all members and rows.
+                the contrast over all members and rows, but at least a tenth of the noise's.
+            interval: The probability between `lower` and `upper`.
         """
-        contrast = contrasts.Contrast.check(
+        quantity = Quantity.check(
             self._problem,
             (feature, level, baseline),
             versus=versus,
@@ -182,7 +203,7 @@ class Reading:
             where=where,
         )
         scale = None if scale is None else checks.number("scale", scale, at_least=0)
-        return contrasts.table(self._some, contrast, scale, self._posterior if whole else None)
+        return self._table(quantity, interval, whole, scale)
 
     def confidence(
         self,
@@ -196,11 +217,22 @@ class Reading:
         """
         return by_cell.confidence(self._some, [t(p) for p in self] if callable(t) else t, intervals)
 
-    def best(self, *, lowest: bool = False, where: Where = None) -> pd.DataFrame:
-        """The `probability` that each cell is in the pool with the highest, or lowest, estimate."""
-        cells = self._listed(where)
-        chances = by_cell.best(self._some, cells, -1 if lowest else 1)
-        return self._design.frame(cells, {"probability": chances})
+    def best(
+        self, *, lowest: bool = False, where: Where = None, draws: int | None = None
+    ) -> pd.DataFrame:
+        """The chance that each cell is in the highest, or lowest, pool.
+
+        `probability` goes by the members' estimates. `with_noise` allows for each estimate's own
+        noise too, from so many `draws`: by default 4,000, or fewer among very many cells.
+        """
+        cells, sign = self._listed(where), -1 if lowest else 1
+        affordable = np.clip(2**23 // (len(cells) + len(self._design.cells)), 100, 4000)
+        draws = checks.count("draws", affordable if draws is None else draws)
+        results = {
+            "probability": by_cell.best(self._some, cells, sign),
+            "with_noise": by_cell.best_with_noise(self._some, cells, sign, draws),
+        }
+        return self._design.frame(cells, results)
 
     def sample(self, draws: int, seed: int | None = None, *, where: Where = None) -> pd.DataFrame:
         """Cell means drawn from the posterior: a row for each draw, a column for each cell."""
@@ -249,6 +281,14 @@ class Reading:
                 f"threshold={self._threshold:.9g}. Raise threshold=, or use tau=."
             )
         return self._members
+
+    def _table(
+        self, quantity: Quantity, interval: float, whole: bool, scale: float | None = None
+    ) -> pd.DataFrame:
+        interval = checks.number("interval", interval, above=0, below=1)
+        return tables.table(
+            self._some, quantity, interval, self._posterior if whole else None, scale
+        )
 
     def _listed(self, where: Where) -> np.ndarray:
         return self._design.listed(self._design.choices(where))

@@ -23,3 +23,10 @@ def segment_sums(labels: np.ndarray, totals: np.ndarray, segments: int) -> np.nd
     """[C, K] labels, [K, S] -> [segments, S]"""
     columns = (np.broadcast_to(column, labels.shape).ravel() for column in totals.T)
     return np.stack([np.bincount(labels.ravel(), column, segments) for column in columns], axis=1)
+
+
+def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
+    """NaN where `bottom` is 0."""
+    return np.divide(
+        top, bottom, out=np.full(np.broadcast(top, bottom).shape, np.nan), where=bottom > 0
+    )

@@ -73,10 +73,19 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("controls", "features whose lowest level means off", **names)
     add("strata", "unordered features", **names)
     add("pool_across", "controls across which pools may merge", **names)
-    add("weights", "a column of row weights", metavar="NAME")
+
+    add = _adder(fit, "the study")
+    add("effect_of", "pool this treatment's effect, not the outcome", metavar="NAME")
+    add("covariates", "adjust for these: numbers linearly, text as fixed effects", **names)
+    add("absorb", "adjust for these as fixed effects, even if they are numbers", **names)
+    add("clusters", "groups the rows that were sampled or assigned together", metavar="NAME")
+    add("weights", "survey or precision weights", metavar="NAME")
+    add("frequencies", "how many identical rows each row stands for", metavar="NAME")
+    add("trials", "the outcome counts successes out of these", metavar="NAME")
+    add("exposure", "for poisson: the time or population in which events fell", metavar="NAME")
 
     add = _adder(fit, "score")
-    add("model", "mean (the default), unequal_variance, bernoulli or linear")
+    add("model", "mean (the default), unequal_variance, bernoulli, poisson or linear")
     add("prior", "pools (the default) or covariance")
     add("penalty", "the cost of a pool", **number)
     add("eta", "the posterior is proportional to exp(-eta * score)", **number)
@@ -114,7 +123,9 @@ def fit_arguments(flags: argparse.Namespace) -> dict[str, Any]:
     for name in ("command", *OUTPUTS):
         given.pop(name, None)
     given["read"] = {name: given.pop(name) for name in READING if name in given}
-    given["levels"] = _lists("levels", flags.levels or [], flags.features)
+    given["levels"] = _lists(
+        "levels", flags.levels or [], [*flags.features, *(flags.covariates or [])]
+    )
     bins = _lists("bins", flags.bins or [], flags.features)
     given["bins"] = {name: _number(e[0]) if len(e) == 1 else e for name, e in bins.items()}
     if flags.devices is not None:

@@ -26,8 +26,10 @@ _SELF_ORDERED = (pd.Period, pd.Interval, datetime.timedelta, datetime.time)
 class Levelled:
     """A column whose distinct values are the levels."""
 
-    def __init__(self, column: Column, role: Role, declared: Any) -> None:
-        self._name, self._role = column.name, role
+    def __init__(
+        self, column: Column, role: Role, declared: Any, *, unordered: bool = False
+    ) -> None:
+        self._name, self._role, self._unordered = column.name, role, unordered
         dtype = column.values.dtype
         if declared is None and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
             declared = dtype.categories
@@ -42,11 +44,15 @@ class Levelled:
             self._distinct.spread(blank, True) if blank.any() else self._distinct.codes < 0
         )
 
-    def learn(self, rows: np.ndarray) -> tuple[Feature, np.ndarray]:
+    def learn(
+        self, rows: np.ndarray, counts: np.ndarray | None = None
+    ) -> tuple[Feature, np.ndarray]:
         """The feature that these rows show, and their levels."""
         distinct = self._distinct.keep(rows)
         if self._declared is None:
-            self._refuse_many(len(distinct.values), len(distinct.codes))
+            self._refuse_many(
+                len(distinct.values), len(distinct.codes) if counts is None else int(counts.sum())
+            )
             feature = self._discover(distinct)
         else:
             feature = Feature(self._name, self._role, self._declared, _meanings(self._declared))
@@ -144,7 +150,7 @@ class Levelled:
 class Binned:
     """A column of numbers or dates, to be cut into bins."""
 
-    def __init__(self, column: Column, role: Role, bins: Any) -> None:
+    def __init__(self, column: Column, role: Role, bins: Any, *, unordered: bool = False) -> None:
         self._column, self._role, self._bins = column, role, bins
         self._argument = f"bins= for {checks.show(column.name)}"
         first = column.values.dropna().head(20)
@@ -156,10 +162,12 @@ class Binned:
         self._measured = column.measure(dates=self._dated)
         self.missing = np.isnan(self._measured)
 
-    def learn(self, rows: np.ndarray) -> tuple[Feature, np.ndarray]:
+    def learn(
+        self, rows: np.ndarray, counts: np.ndarray | None = None
+    ) -> tuple[Feature, np.ndarray]:
         measured = self._measured[rows]
         listed = pd.api.types.is_list_like(self._bins)
-        edges = self._check_edges() if listed else self._quantiles(measured)
+        edges = self._check_edges() if listed else self._quantiles(measured, counts)
         if len(edges) > MOST_LEVELS + 1:
             raise ValueError(f"{self._argument} makes more than {MOST_LEVELS} bins. Use fewer.")
         names = _edge_names(edges, shortest=15 if listed else 4)
@@ -178,10 +186,10 @@ class Binned:
             raise ValueError(f"{self._argument} must list two or more increasing {kind}.")
         return edges
 
-    def _quantiles(self, measured: np.ndarray) -> tuple[Any, ...]:
+    def _quantiles(self, measured: np.ndarray, counts: np.ndarray | None) -> tuple[Any, ...]:
         count = checks.count("bins", self._bins)
         shares = np.linspace(0, 1, min(count, MOST_LEVELS + 1) + 1)
-        edges = np.unique(np.quantile(measured, shares)).tolist()
+        edges = np.unique(_quantiles(measured, counts, shares)).tolist()
         if len(edges) < len(shares):
             checks.warn(
                 f"{self._argument} asks for {count} quantile bins, but ties allow only "
@@ -240,3 +248,16 @@ def _report_spellings(feature: Feature, distinct: Distinct) -> None:
             f"In {checks.show(feature.name)}, spellings that differ only in case or spaces were "
             f"read as one level: {'; '.join(notes)}. To keep them apart, list each in levels=."
         )
+
+
+def _quantiles(values: np.ndarray, counts: np.ndarray | None, shares: np.ndarray) -> np.ndarray:
+    """NumPy's, of the values repeated by their counts."""
+    if counts is None:
+        return np.quantile(values, shares)
+    order = np.argsort(values)
+    ends = counts[order].cumsum()
+    places = shares * (ends[-1] - 1)
+    low, high = (
+        values[order[np.searchsorted(ends, f(places), "right")]] for f in (np.floor, np.ceil)
+    )
+    return low + (high - low) * (places % 1)

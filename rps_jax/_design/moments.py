@@ -1,43 +1,23 @@
-"""The outcome's weight, mean and spread in each occupied cell."""
+"""What each occupied cell says of its own mean, rate or effect."""
 
 import dataclasses
 from typing import Self
 
 import numpy as np
 
-from rps_jax._base import checks
-from rps_jax._design.rows import Rows
-
-_FEW_DEGREES = 30
+from rps_jax._base.arrays import ratio
 
 
 @dataclasses.dataclass(frozen=True)
 class Moments:
-    rows: np.ndarray  # [K]
-    weight: np.ndarray  # [K] summing to the number of rows
-    total: np.ndarray  # [K] of weight · (outcome − origin)
-    error: np.ndarray  # [K] weighted squared error around the cell's mean
-    origin: float
+    """A cell's own estimate is `origin + total / weight`."""
 
-    @classmethod
-    def of(cls, rows: Rows) -> Self:
-        low, high = float(rows.outcome.min()), float(rows.outcome.max())
-        if not 1e-140 < high - low < 1e140:
-            raise ValueError(
-                f"The outcome {checks.show(rows.column.name)} spans {high - low:.3g}, whose "
-                "square cannot be computed. Rescale it."
-            )
-        # Far from zero, subtracting the lowest value is exact and saves the digits that matter.
-        origin = low if min(abs(low), abs(high)) > high - low else 0.0
-        y = rows.outcome - origin if origin else rows.outcome
-        counts = np.bincount(rows.places)
-        weight = counts.astype(float) if rows.weights is None else rows.total(np.ones(len(y)))
-        total = rows.total(y)
-        residuals = (total / weight).take(rows.places)
-        residuals -= y
-        error = rows.total(np.square(residuals, out=residuals))
-        dust = (2.0**-50 * total) ** 2 / weight  # all that a constant cell leaves
-        return cls(counts, weight, total, np.where(error > dust, error, 0), origin)
+    rows: np.ndarray  # [K]
+    mass: np.ndarray  # [K] the rows' weights, which sum to their number
+    weight: np.ndarray  # [K] the mass; the exposure; or for an effect Σ w t̃², which may be 0
+    total: np.ndarray  # [K]
+    error: np.ndarray  # [K] the weighted squared residuals of the saturated regression
+    origin: float
 
     @property
     def n(self) -> int:
@@ -48,35 +28,24 @@ class Moments:
         return self.origin + float(self.total.sum() / self.weight.sum())
 
     @property
+    def estimates(self) -> np.ndarray:
+        """[K] NaN in a cell whose treatment never varies."""
+        return self.origin + ratio(self.total, self.weight)
+
+    @property
     def centred(self) -> np.ndarray:
-        """[K] sums of weight · (outcome − mean)."""
+        """[K] the totals, measured from the mean."""
         return self.total - self.weight * (self.total.sum() / self.weight.sum())
 
     @property
     def squares(self) -> float:
-        """The weighted squared error around the grand mean."""
-        return float(self.error.sum() + (self.centred**2 / self.weight).sum())
+        """The weighted squared error if all cells share one estimate."""
+        return float(self.error.sum() + np.nansum(ratio(self.centred**2, self.weight)))
 
     def reweighted(self, factors: np.ndarray) -> Self:
         """With each cell's weights multiplied by its factor, then scaled to mean 1 again."""
-        factors = factors * (self.n / (factors @ self.weight))
-        weight, total, error = self.weight * factors, self.total * factors, self.error * factors
-        return dataclasses.replace(self, weight=weight, total=total, error=error)
-
-    def variance(self, *, warn: bool) -> float:
-        """The noise's variance, from the spread within cells."""
-        degrees, error = self.n - len(self.rows), float(self.error.sum())
-        if degrees and error:
-            if warn and degrees < _FEW_DEGREES:
-                checks.warn(
-                    f"The noise's variance is estimated with only {degrees} degrees of freedom, "
-                    "so the defaults that rest on it are rough. Give variance= if you know it."
-                )
-            return error / degrees
-        if warn:
-            reason = "no cell's rows differ" if degrees else "no cell has two rows"
-            checks.warn(
-                f"The noise's variance cannot be estimated, because {reason}. The outcome's "
-                "variance is used instead, which favours pooling. Give variance= if you know it."
-            )
-        return self.squares / (self.n - 1)
+        factors = factors * (self.n / (factors @ self.mass))
+        scaled = {
+            name: getattr(self, name) * factors for name in ("mass", "weight", "total", "error")
+        }
+        return dataclasses.replace(self, **scaled)

@@ -30,11 +30,9 @@ class LogLoss:
 
 
 def bernoulli(rows: Rows, moments: Moments) -> Likelihood:
-    other = (rows.outcome != 0) & (rows.outcome != 1)
-    if other.any():
-        raise rows.column.error(
-            int(other.argmax()),
-            "is not 0/1 or boolean, as model='bernoulli' needs. "
-            "Recode the outcome, or change model=.",
-        )
+    rows.column.refuse(
+        (rows.outcome != 0) & (rows.outcome != 1),
+        "is not 0/1 or boolean, as model='bernoulli' needs. Recode the outcome, change model=, or "
+        "if it counts successes, name the column of trials=.",
+    )
     return Likelihood("bernoulli", LogLoss(), np.column_stack([moments.weight, moments.total]))

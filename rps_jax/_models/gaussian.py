@@ -27,7 +27,10 @@ def mean(moments: Moments, variance: float, name: str = "mean") -> Likelihood:
     return Likelihood(name, SquaredError(), totals, moments.squares, moments.mean, variance)
 
 
-def unequal_variance(moments: Moments, variance: float, *, known: bool) -> Likelihood:
-    """Weights each cell by its precision, shrunk towards the common one."""
-    moments = moments.reweighted((moments.rows + 3) / (moments.error + 4 * variance))
-    return mean(moments, variance if known else moments.variance(warn=False), "unequal_variance")
+def unequal_variance(moments: Moments, variance: float, plain: float, *, known: bool) -> Likelihood:
+    """Weights each cell by its precision, shrunk towards the common one, which is `plain`."""
+    weighted = moments.reweighted((moments.rows + 3) / (moments.error + 4 * plain))
+    if not known:
+        before, after = moments.error.sum(), weighted.error.sum()
+        variance *= after / before if before else weighted.squares / moments.squares
+    return mean(weighted, variance, "unequal_variance")

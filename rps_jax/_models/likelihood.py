@@ -1,7 +1,6 @@
 """A model, applied to one table."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
@@ -18,6 +17,7 @@ class Likelihood:
     centre: float = 0.0  # estimates are relative to this
     variance: float | None = None  # of the noise, for Gaussian models
     basis: Basis | None = None  # for pools with slopes
+    design_effect: float = 1.0  # of weights and clusters, for models without a variance
 
     @property
     def coefficients(self) -> int:
@@ -29,6 +29,3 @@ class Likelihood:
         if self.basis is None:
             return values
         return values + (np.nan_to_num(coefficients[..., 1:]) * self.basis.at(cells)).sum(-1)
-
-
-Fit = Callable[[np.ndarray], np.ndarray]  # totals [pools, S] -> coefficients [pools, P]

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from rps_jax._base.arrays import ratio
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import boxes, intervals, sweep
-from rps_jax._results.members import ratio
 from rps_jax._results.problem import Problem, host
 from rps_jax._runtime.devices import allocate
 from rps_jax._runtime.hardware import DEFAULT_MEMORY

@@ -24,6 +24,7 @@ class Table:
     dialect: Dialect
     place: Callable[[int], str]  # a row's position -> "line 7", for messages
     usual_decimal: str | None = None  # the mark to assume when a column leaves it open
+    typed: bool = True  # whether text was meant as text
 
     def column(self, name: Hashable, argument: str) -> "Column":
         header = self.frame.columns.tolist()
@@ -58,7 +59,7 @@ class Column:
     name: Hashable
     values: pd.Series
     table: Table
-    kept: np.ndarray | None = None  # [the table's rows] those that row numbers count, if not all
+    kept: np.ndarray | slice | None = None  # the table's rows that row numbers count, if not all
 
     @property
     def is_numeric(self) -> bool:
@@ -68,11 +69,36 @@ class Column:
     def is_single_precision(self) -> bool:
         return str(self.values.dtype).lower() in ("float32", "float[pyarrow]")
 
-    def keep(self, rows: np.ndarray) -> "Column":
-        return self if rows.all() else dataclasses.replace(self, kept=rows)
+    def keep(self, rows: np.ndarray | slice) -> "Column":
+        return dataclasses.replace(self, kept=rows)
+
+    def refuse(self, faulty: np.ndarray, problem: str) -> None:
+        """[rows] raises an error about the first that is true."""
+        if faulty.any():
+            raise self.error(int(faulty.argmax()), problem)
+
+    def holds_numbers(self) -> bool:
+        """Text does only if it came from a file without types, and most of it spells numbers."""
+        if self.is_numeric or (
+            isinstance(self.values.dtype, pd.CategoricalDtype) and self.table.typed
+        ):
+            return self.is_numeric
+        distinct = self.distinct()
+        values = list(
+            itertools.islice(itertools.compress(distinct.values, ~distinct.blank()), 1000)
+        )
+        readable = (v for v in values if not (self.table.typed and isinstance(v, str)))
+        return 3 * sum(bool(as_number(v) or as_number(v, ",")) for v in readable) > 2 * len(values)
+
+    def groups(self) -> np.ndarray:
+        """[rows] a code that equal values share, and −1 where one is missing."""
+        distinct = self.distinct()
+        trimmed = [v.strip() if isinstance(v, str) else v for v in distinct.values]
+        codes = pd.factorize(pd.Series(trimmed, dtype=object))[0]
+        return distinct.spread(np.where(distinct.blank(), -1, codes), np.int32(-1))
 
     def error(self, row: int, problem: str) -> ValueError:
-        row = row if self.kept is None else int(np.flatnonzero(self.kept)[row])
+        row = row if self.kept is None else int(np.arange(len(self.values))[self.kept][row])
         place = self.table.place(row)
         value = checks.show(self.values.iloc[row])
         return ValueError(f"Column {checks.show(self.name)}, {place}: {value} {problem}")

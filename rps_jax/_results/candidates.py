@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rps_jax._base.arrays import segment_sums, starts
 from rps_jax._design.design import Profile
-from rps_jax._models.likelihood import Fit
 from rps_jax._results.problem import Problem
 
 ENTRIES = 2**20  # in the largest working array
@@ -18,6 +18,15 @@ def chunks(count: int, width: int) -> Iterator[slice]:
     """Slices of `count` rows, so that an array of `width` columns stays small."""
     step = max(1, ENTRIES // max(1, width))
     return (slice(first, first + step) for first in range(0, count, step))
+
+
+class Gathered(NamedTuple):
+    """The pools of C candidates, numbered so that no two candidates share a number."""
+
+    labels: np.ndarray  # [C, Q] as `Candidates.labels` gives them
+    of_asked: np.ndarray  # [C, Q]
+    of_occupied: np.ndarray  # [C, K]
+    totals: np.ndarray  # [pools, S]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,23 +76,25 @@ class Candidates:
             return np.take_along_axis(self.groups, labels, axis=1).astype(np.int64) - 1
         return labels
 
-    def read(self, cells: np.ndarray, fit: Fit | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """[Q, M] -> labels and estimates, both [C, Q]. An empty pool estimates NaN."""
+    def gather(self, cells: np.ndarray) -> Iterator[tuple[slice, Gathered]]:
+        """The pools of some candidates at a time, with those of `cells` [Q, M] picked out."""
         problem, occupied = self.problem, self.occupied
         asked = np.concatenate([problem.design.cells[occupied], cells])
-        totals, fit = problem.likelihood.totals[occupied], fit or problem.coefficients
-        labels, values = (
-            np.empty((len(self), len(cells)), np.int64),
-            np.empty((len(self), len(cells))),
-        )
-        for some in chunks(len(self), len(asked) * problem.likelihood.coefficients):
-            pools = self[some].labels(asked)
-            labels[some] = pools[:, len(occupied) :]
-            pools = _number_apart(pools)
-            fitted = fit(segment_sums(pools[:, : len(occupied)], totals, pools.max() + 1))
-            values[some] = problem.likelihood.predict(
-                fitted.take(pools[:, len(occupied) :], axis=0), cells
-            )
+        totals = problem.likelihood.totals[occupied]
+        for some in chunks(len(self), len(asked) * problem.likelihood.coefficients**2):
+            labels = self[some].labels(asked)
+            pools = _number_apart(labels)
+            of_occupied, of_asked = np.split(pools, [len(occupied)], axis=1)
+            summed = segment_sums(of_occupied, totals, pools.max() + 1)
+            yield some, Gathered(labels[:, len(occupied) :], of_asked, of_occupied, summed)
+
+    def read(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[Q, M] -> labels and estimates, both [C, Q]. An empty pool estimates NaN."""
+        size, problem = (len(self), len(cells)), self.problem
+        labels, values = np.empty(size, np.int64), np.empty(size)
+        for some, pools in self.gather(cells):
+            fitted = problem.coefficients(pools.totals).take(pools.of_asked, axis=0)
+            labels[some], values[some] = pools.labels, problem.likelihood.predict(fitted, cells)
         return labels, values
 
 

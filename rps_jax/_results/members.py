@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from rps_jax._models.likelihood import Fit
+from rps_jax._base.arrays import ratio
 from rps_jax._results.candidates import ENTRIES, Candidates, chunks
 from rps_jax._results.problem import Problem
 from rps_jax._search import MergeNodes, Solution
@@ -98,17 +98,14 @@ class Members:
         seen = dict(zip(choices, np.unravel_index(used, sizes)))
         return Joint(seen, np.bincount(keys, self.weights)[used], count[used])
 
-    def read(
-        self, choices: Choices, cells: np.ndarray, fit: Fit | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, choices: Choices, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pool labels within blocks, and estimates, both [U, Q]; NaN outside the chosen blocks."""
         home = self.problem.design.block_of(cells)
         size = (len(next(iter(choices.values()))), len(cells))
         labels, values = np.full(size, -1), np.full(size, np.nan)
         for block in choices.keys() & set(np.unique(home).tolist()):
-            # A random fit must be drawn afresh for every row.
-            places, chosen = (slice(None), choices[block]) if fit else pd.factorize(choices[block])
-            found = self.candidates[block][chosen].read(cells[home == block], fit)
+            places, chosen = pd.factorize(choices[block])
+            found = self.candidates[block][chosen].read(cells[home == block])
             labels[:, home == block], values[:, home == block] = (part[places] for part in found)
         return labels, values
 
@@ -168,8 +165,3 @@ def families(problem: Problem, cells: np.ndarray) -> Iterator[tuple[np.ndarray, 
     groups = np.split(np.argsort(places, kind="stable"), np.bincount(places).cumsum()[:-1])
     for rows, blocks in zip(groups, zip(*kinds.values())):
         yield rows, tuple(sorted({int(block) - 1 for block in blocks}))
-
-
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """NaN where `bottom` is 0."""
-    return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
-from rps_jax._base.arrays import segment_sums
+from rps_jax._base.arrays import ratio, segment_sums
 from rps_jax._design.design import MOST_LISTED, tidy_frame
 from rps_jax._geometry.switches import adjacent
 from rps_jax._results.candidates import Candidates
-from rps_jax._results.members import Members, ratio
+from rps_jax._results.members import Members
 from rps_jax._search import touching
 
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from rps_jax._design.design import Design
 from rps_jax._design.moments import Moments
+from rps_jax._design.noise import Noise
 from rps_jax._kernels.scoring import Price, row_coefficients
+from rps_jax._models.laws import Law, law
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior
 from rps_jax._runtime.devices import Devices, host_cpu
@@ -25,6 +27,20 @@ class Problem:
     prior: Prior
     eta: float
     g: float
+    noise: Noise
+    effect: str | None = None  # what is pooled, if that is a treatment's effect
+    call: tuple[tuple[str, str], ...] = ()  # the arguments that were given to `fit`, as code
+
+    @property
+    def subject(self) -> str:
+        """What the estimates are of."""
+        return (
+            f"the effect of {self.effect} on {self.outcome}" if self.effect else str(self.outcome)
+        )
+
+    @functools.cached_property
+    def law(self) -> Law | None:
+        return law(self.likelihood, self.g)
 
     @functools.cached_property
     def blocks(self) -> list[Block]:

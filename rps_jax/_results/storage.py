@@ -1,29 +1,28 @@
 """The file format of a saved set: a zip archive of a JSON header and `.npy` arrays.
 
 Files of every earlier version must keep opening. To change the format, raise `VERSION`, migrate
-older headers in `_read`, and add a file of the new version to the tests.
+older content in `_read`, and add a file of the new version to the tests.
 """
 
 import contextlib
 import dataclasses
-import datetime
 import io
 import json
-import math
 import os
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from rps_jax._base.files import replacing
 from rps_jax._base.threshold import Threshold
+from rps_jax._design.adjustment import Adjustment
 from rps_jax._design.design import Design
 from rps_jax._design.feature import Feature
 from rps_jax._design.moments import Moments
+from rps_jax._design.noise import FEW_ROWS, Noise
 from rps_jax._kernels.scoring import row_losses
 from rps_jax._models.basis import Basis
 from rps_jax._models.choose import built_in_rule
@@ -32,12 +31,13 @@ from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.source import first_bytes
+from rps_jax._results.archive import decode, encode
 from rps_jax._results.candidates import Candidates
 from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem, host
 from rps_jax._runtime.monitor import Stats
 
-FORMAT, VERSION = "rps-jax set", 1
+FORMAT, VERSION = "rps-jax set", 2
 _HEADER = "rps-jax.json"
 
 
@@ -88,6 +88,10 @@ def _write(file: IO[bytes], saved: Saved) -> None:
         "prior": _fields(problem.prior),
         "eta": problem.eta,
         "g": problem.g,
+        "noise": _fields(problem.noise, "adjustment"),
+        "adjustment": problem.noise.adjustment and _fields(problem.noise.adjustment),
+        "effect": problem.effect,
+        "call": problem.call,
         "candidates": [_fields(each, "problem") for each in members.candidates.values()],
         "choices": list(members.choices.values()),
         "scores": members.scores,
@@ -97,7 +101,7 @@ def _write(file: IO[bytes], saved: Saved) -> None:
         "stats": _fields(saved.stats),
     }
     arrays: list[np.ndarray] = []
-    header = {"format": FORMAT, "version": VERSION, "content": _encode(content, arrays)}
+    header = {"format": FORMAT, "version": VERSION, "content": encode(content, arrays)}
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
         for index, array in enumerate(arrays):
@@ -118,7 +122,9 @@ def _read(file: IO[bytes], name: str, model: Model | None) -> Saved:
             f"up to {VERSION}. Upgrade rps-jax."
         )
     with _damage_reported(name):
-        content = _decode(header["content"], archive)
+        content = decode(header["content"], archive)
+        if version == 1:
+            content = _from_version_1(content)
         saved, fingerprint = _build(content, model), content["own_model"]
     _check_model(saved.members.problem, fingerprint, model, name)
     return saved
@@ -132,6 +138,24 @@ def _damage_reported(name: str) -> Iterator[None]:
         raise
     except Exception as error:  # damage can surface from zip, zlib, JSON, NumPy or a missing field
         raise ValueError(f"{name} is truncated or damaged, and cannot be opened: {error}") from None
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It lacks the sums of squared weights, so weights count as equal within each cell."""
+    rows, weight, error = (content["moments"][name] for name in ("rows", "weight", "error"))
+    degrees, own = int(rows.sum()) - len(rows), error * weight / rows
+    enough = (rows >= FEW_ROWS) & (error > 0)
+    return content | {
+        "moments": content["moments"] | {"mass": weight},
+        "noise": {
+            "degrees": degrees,
+            "inflation": 1.0,
+            "own": np.where(enough, own * rows.sum() / (degrees or 1), np.nan),
+        },
+        "adjustment": None,
+        "effect": None,
+        "call": (),
+    }
 
 
 def _build(content: dict[str, Any], model: Model | None) -> Saved:
@@ -154,6 +178,12 @@ def _build(content: dict[str, Any], model: Model | None) -> Saved:
         Prior(**content["prior"]),
         content["eta"],
         content["g"],
+        Noise(
+            **content["noise"],
+            adjustment=content["adjustment"] and Adjustment(**content["adjustment"]),
+        ),
+        content["effect"],
+        content["call"],
     )
     candidates = {each["block"]: Candidates(problem, **each) for each in content["candidates"]}
     choices = dict(zip(candidates, content["choices"], strict=True))
@@ -188,57 +218,3 @@ def _fingerprint(problem: Problem) -> np.ndarray:
 def _fields(record: Any, *skipped: str) -> dict[str, Any]:
     names = (field.name for field in dataclasses.fields(record))
     return {name: getattr(record, name) for name in names if name not in skipped}
-
-
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """JSON, in which any other kind of value is `{"kind": ..., "value": ...}`."""
-
-    def tagged(kind: str, *parts: Any) -> dict[str, Any]:
-        return {"kind": kind, "value": _encode(parts, arrays)}
-
-    match value:
-        case np.ndarray():
-            arrays.append(value)
-            return tagged("array", f"{len(arrays) - 1}.npy")
-        case np.generic():
-            return _encode(value.item(), arrays)
-        case float() if not math.isfinite(value):
-            return tagged("float", str(value))
-        case None | bool() | int() | float() | str():
-            return value
-        case list() | tuple():
-            return [_encode(item, arrays) for item in value]
-        case dict():
-            return tagged("record", *value.items())
-        case datetime.date():
-            return tagged("timestamp", value.isoformat())
-        case datetime.time():
-            return tagged("time", value.isoformat())
-        case datetime.timedelta():
-            return tagged("timedelta", pd.Timedelta(value).isoformat())
-        case pd.Interval():
-            return tagged("interval", value.left, value.right, value.closed)
-        case pd.Period():
-            return tagged("period", value.start_time, value.freqstr)
-        case _:  # levels are also found by their spelling, so this loses nothing that is used
-            return str(value)
-
-
-def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
-    def array(name: str) -> np.ndarray:
-        # Reading the entry whole checks its CRC.
-        return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
-
-    kinds: dict[str, Callable[..., Any]] = {
-        "array": array,
-        "float": float,
-        "record": lambda *items: dict(items),
-        "timestamp": pd.Timestamp,
-        "time": datetime.time.fromisoformat,
-        "timedelta": pd.Timedelta,
-        "interval": pd.Interval,
-        "period": pd.Period,
-    }
-    if isinstance(value, dict):
-        return kinds[value["kind"]](*_decode(value["value"], archive))
-    return tuple(_decode(item, archive) for item in value) if isinstance(value, list) else value

@@ -9,11 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from rps_jax._analyses.contrast import Contrast, Distribution
+from rps_jax._analyses.direct import direct
+from rps_jax._analyses.distribution import Distribution
+from rps_jax._analyses.quantity import Quantity
 from rps_jax._analyses.reading import Reading
 from rps_jax._base import checks
+from rps_jax._base.arrays import ratio
 from rps_jax._models.basis import positions
-from rps_jax._results.members import pick, ratio
+from rps_jax._results.members import pick
 from rps_jax.plot._canvas import (
     AS_TYPED,
     BLUE,
@@ -79,7 +82,7 @@ def contrast(
 
     `options` are `versus`, `average`, `weighted` and `where`, as for `RashomonSet.contrast`.
     """
-    asked = Contrast.check(rps._problem, (feature, level, baseline), **options)
+    asked = Quantity.check(rps._problem, (feature, level, baseline), **options)
     check_rows(len(asked.keys), 80)
     batches = Distribution(rps._some, asked)
     low = min(np.nanmin(batch.values, initial=0) for batch in batches)
@@ -103,7 +106,7 @@ def contrast(
     name_ticks(ax.yaxis, names, fontsize=9)
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.set_ylabel(legend, **AS_TYPED)
-    ax.set_xlabel(f"difference in {rps._problem.outcome}", **AS_TYPED)
+    ax.set_xlabel(f"difference in {rps._problem.subject}", **AS_TYPED)
     ax.grid(axis="y", color="#EEEEEE")
     ax.set_axisbelow(True)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
@@ -125,7 +128,7 @@ def lines(
     Draws on one axes for each combination of the other features, and returns them. A line breaks
     between pools.
     """
-    design, moments = rps._design, rps._problem.moments
+    design = rps._design
     m = design.index(feature, "feature")
     cells, others = (
         design.listed(design.choices(where)),
@@ -145,11 +148,8 @@ def lines(
     chosen = pick(rps._some.choices, slice(checks.count("members", members)))
     labels, fitted = rps._members.read(chosen, cells)
     x, home = positions(design.features[m]), design.block_of(cells)
-    means = design.at(cells, moments.origin + moments.total / moments.weight)
-    errors = design.at(
-        cells, np.sqrt(moments.error / moments.weight / np.maximum(moments.rows - 1, 1))
-    )
-    occupied, alpha = design.at(cells, moments.rows) > 0, max(0.04, 1 / len(fitted) ** 0.7)
+    means, errors = direct(rps._problem, Quantity.check(rps._problem, None, where=where)).values()
+    occupied, alpha = ~np.isnan(means), max(0.04, 1 / len(fitted) ** 0.7)
     for index, each in enumerate(panels):
         here = np.flatnonzero(panel == index)
         points = np.stack(np.broadcast_arrays(x[cells[here, m]], fitted[:, here]), axis=-1)
@@ -170,6 +170,6 @@ def lines(
         if index >= len(panels) - columns:
             each.set_xlabel(str(design.features[m].name), **AS_TYPED)
         if index % columns == 0:
-            each.set_ylabel(str(rps._problem.outcome), **AS_TYPED)
+            each.set_ylabel(textwrap.fill(rps._problem.subject, 30), **AS_TYPED)
         bare(each)
     return panels

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
-from rps_jax._analyses.contrast import BINS
 from rps_jax._analyses.reading import Reading
+from rps_jax._analyses.tables import BINS
 from rps_jax._base.errors import CannotShowError
 from rps_jax._design.feature import level_name
 from rps_jax.plot._canvas import AS_TYPED, axes, check_rows, inches, name_ticks, row_names, title

@@ -14,10 +14,18 @@ from studies import APART, FOURS, PAIRS, fit, table
 
 from rps_jax._results import candidates
 
+NOISY = ["lower", "upper", "negative", "positive", "direct", "direct_se"]
 
-def check_contrast(result, values, zero, weights):
+
+def noise(rps):
+    return rps._problem.likelihood.variance**0.5
+
+
+def check_contrast(result, values, zero, weights, noise):
     """`values` and `zero` are [members, rows]."""
-    scale = np.nanstd(values) if np.isfinite(values).any() else 0
+    scale = result.attrs["scale"]
+    spread = np.nanstd(values) if np.isfinite(values).any() else 0
+    assert scale == pytest.approx(max(spread, noise / 10))
     mean = weighted_mean(values, weights)
     assert_allclose(result["mean"], mean, atol=1e-9)
     assert_allclose(result["sd"], np.sqrt(weighted_mean((values - mean) ** 2, weights)), atol=1e-7)
@@ -46,11 +54,11 @@ def test_contrasts(study, features, entries):
         patch.setattr(candidates, "ENTRIES", entries)
         result = rps.contrast(*first, versus=versus[0] if versus else None)
     others = [name for m, name in enumerate(study.features) if m not in features]
-    assert list(result.columns) == [*others, "mean", "sd", *BINS]
+    assert list(result.columns) == [*others, "mean", "sd", *BINS, *NOISY]
     assert list(map(tuple, result[others].to_numpy().tolist())) == list(rows)
     found = np.array([[effects(study, p, terms) for terms in rows.values()] for p in members])
     if rows:
-        check_contrast(result, found[..., 0], found[..., 1] == 1, weights)
+        check_contrast(result, found[..., 0], found[..., 1] == 1, weights, noise(rps))
 
 
 @given(study=studies.studies([APART[7], PAIRS[3], FOURS[1]]), weighted=st.booleans())
@@ -72,7 +80,7 @@ def test_contrasts_averaged_over_a_feature(study, weighted):
             > 1 - 1e-12
         )
     assert result["x2"].tolist() == sorted({key[1] for key in rows})
-    check_contrast(result, np.transpose(values), np.transpose(zero), weights)
+    check_contrast(result, np.transpose(values), np.transpose(zero), weights, noise(rps))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,9 @@ from samples import CLEAN, CSV, DATES, SIZES, assert_same, fit
 
 def test_unused_ordered_categories_stay_in_the_grid():
     frame = CLEAN.assign(dose=pd.Categorical(CLEAN.dose, [1, 2, 5, 10], ordered=True))
-    assert fit(frame).cells().query("dose == 5")["rows"].tolist() == [0, 0, 0]
+    with pytest.warns(UserWarning, match="'dose' has no rows at 5"):
+        rps = fit(frame)
+    assert rps.cells().query("dose == 5")["rows"].tolist() == [0, 0, 0]
 
 
 def test_bins_of_dates_and_of_float32(clean):

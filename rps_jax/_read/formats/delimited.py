@@ -163,7 +163,9 @@ class _File:
         if empty.any():
             frame = frame[~empty]
         records = frame.index
-        return Table(frame, self._dialect, lambda row: self._place(records[row]), decimal)
+        return Table(
+            frame, self._dialect, lambda row: self._place(records[row]), decimal, typed=False
+        )
 
     def _looks_plain(self, place: int) -> bool:
         cells = (row[place] for row in self._sample if len(row) > place)

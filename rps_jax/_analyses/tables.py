@@ -1,0 +1,93 @@
+"""The tables that `contrast` and `cells` return."""
+
+import numpy as np
+import pandas as pd
+
+from rps_jax._analyses.direct import direct
+from rps_jax._analyses.distribution import Distribution
+from rps_jax._analyses.intervals import intervals
+from rps_jax._analyses.quantity import Quantity
+from rps_jax._base.arrays import ratio
+from rps_jax._posterior.whole import Posterior
+from rps_jax._results.members import Members
+from rps_jax._results.problem import Problem
+
+BINS = ("large_negative", "small_negative", "zero", "small_positive", "large_positive", "undefined")
+
+
+def contrast_columns(
+    members: Members, quantity: Quantity, scale: float | None
+) -> tuple[dict[str, np.ndarray], float]:
+    """The mean, sd and BINS over members, and the scale that was used."""
+    batches, size = Distribution(members, quantity), len(quantity.keys)
+    total, defined = np.zeros((2, size))
+    plain_total = plain_count = 0.0
+    for rows, values, _, mass, count in batches:
+        filled, known = np.nan_to_num(values), ~np.isnan(values)
+        total[rows] += mass @ filled
+        defined[rows] += mass @ known
+        plain_total += count @ filled.sum(1)
+        plain_count += count @ known.sum(1)
+    mean = ratio(total, defined)
+    if scale is None:
+        centre = plain_total / (plain_count or 1)
+        squares = sum(b.members @ np.nansum((b.values - centre) ** 2, axis=1) for b in batches)
+        scale = max(float(np.sqrt(squares / (plain_count or 1))), _noise(members.problem) / 10)
+
+    spread, shares = np.zeros(size), np.zeros((len(BINS), size))
+    for rows, values, zero, mass, _ in batches:
+        spread[rows] += mass @ np.nan_to_num((values - mean[rows]) ** 2)
+        shares[:, rows] += [mass @ share for share in _bins(values, zero, scale)]
+    return {"mean": mean, "sd": np.sqrt(ratio(spread, defined)), **dict(zip(BINS, shares))}, scale
+
+
+def table(
+    members: Members,
+    quantity: Quantity,
+    interval: float,
+    whole: Posterior | None,
+    scale: float | None = None,
+) -> pd.DataFrame:
+    problem, is_contrast = members.problem, len(quantity.signs) > 1
+    results, scale = contrast_columns(members, quantity, scale if is_contrast else 0)
+    noisy = intervals(members, quantity, interval, results["zero"], results["undefined"])
+    if not is_contrast:
+        rows = problem.design.at(quantity.cells[:, 0], problem.moments.rows)
+        if problem.effect:
+            noisy["undefined"] = results["undefined"]
+        else:  # the sign of an outcome's mean says nothing
+            del noisy["negative"], noisy["positive"]
+        results = {"rows": np.bincount(quantity.row, rows).astype(int), "mean": results["mean"]}
+    if whole is not None:
+        signs = np.broadcast_to(quantity.signs, quantity.cells.shape[:2])
+        results["whole_mean"] = quantity.average(whole.expect(quantity.cells, signs))
+    results |= noisy | direct(problem, quantity)
+    frame = problem.design.frame(quantity.keys, results, quantity.shown)
+    if is_contrast:
+        frame.columns.name = quantity.name
+        frame.attrs = {"contrast": quantity.name, "scale": scale}
+    frame.attrs |= {"interval": interval, "subject": problem.subject}
+    return frame
+
+
+def _noise(problem: Problem) -> float:
+    """Its standard deviation. For a rate of events, in a row of the average exposure."""
+    moments = problem.moments
+    if problem.likelihood.variance is not None:
+        return float(np.sqrt(problem.likelihood.variance))
+    if problem.likelihood.name == "poisson":
+        return float(np.sqrt(moments.mean * moments.n / moments.weight.sum()))
+    return float(np.sqrt(problem.noise.variance(moments, warn=False)))
+
+
+def _bins(values: np.ndarray, zero: np.ndarray, scale: float) -> list[np.ndarray]:
+    moving = np.where(zero, np.nan, values)
+    level = 0.5 * (moving == 0)  # different pools with equal estimates lean neither way
+    return [
+        moving < -2 * scale,
+        ((moving >= -2 * scale) & (moving < 0)) + level,
+        zero,
+        ((moving > 0) & (moving <= 2 * scale)) + level,
+        moving > 2 * scale,
+        np.isnan(values),
+    ]

@@ -1,0 +1,124 @@
+"""The user's account of the columns, checked before any row is read."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
+
+from rps_jax._base import checks
+from rps_jax._design.design import feature_index
+from rps_jax._design.feature import Role
+from rps_jax._read.header import Wanted
+from rps_jax._read.table import find, matches
+
+AMOUNTS = ("weights", "frequencies", "trials", "exposure")  # columns that say how much a row counts
+SINGLE = (*AMOUNTS, "effect_of", "clusters")
+SEVERAL = ("covariates", "absorb")
+# Clusters and fixed effects may share a column with each other, and clusters with a feature.
+_EXCLUSIVE = ("outcome", "effect_of", "features", *SEVERAL)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    outcome: Hashable
+    features: list[Hashable]
+    roles: list[Role]
+    unordered: frozenset[int]
+    pool_across: tuple[int, ...]
+    levels: dict[Hashable, Any]  # by the name that the column has in its own argument
+    bins: dict[int, Any]
+    single: dict[str, Hashable]  # argument -> column, for those of SINGLE that were given
+    several: dict[str, list[Hashable]]
+
+    @classmethod
+    def check(
+        cls,
+        outcome: Any,
+        features: Any,
+        *,
+        controls: Any = (),
+        strata: Any = (),
+        unordered: Any = (),
+        pool_across: Any = (),
+        levels: Any = None,
+        bins: Any = None,
+        **columns: Any,
+    ) -> Self:
+        """`columns` are arguments of SINGLE and SEVERAL."""
+        names = checks.names("features", features)
+        if not names:
+            raise ValueError("features= must name at least one column.")
+        single = {key: columns[key] for key in SINGLE if columns.get(key) is not None}
+        several = {key: checks.names(key, columns.get(key)) for key in SEVERAL}
+        for argument, column in {"outcome": outcome, **single}.items():
+            if not isinstance(column, Hashable):
+                raise TypeError(
+                    f"{argument}= must be one column's name, not a {type(column).__name__}."
+                )
+        for argument, given in {"levels": levels, "bins": bins}.items():
+            if not isinstance(given, Mapping | None):
+                raise TypeError(f"{argument}= must be a dict with features as its keys.")
+        for index, name in enumerate(names):
+            if name in names[:index]:
+                raise ValueError(f"features= names {checks.show(name)} twice.")
+
+        def places(argument: str, given: Any) -> list[int]:
+            return [feature_index(name, names, argument) for name in checks.names(argument, given)]
+
+        def as_named(key: Hashable) -> Hashable:
+            others = [*several["covariates"], *checks.names("effect_of", single.get("effect_of"))]
+            found = [] if matches(key, names) else matches(key, others)
+            return others[found[0]] if found else names[feature_index(key, names, "levels")]
+
+        switched, apart = set(places("controls", controls)), set(places("strata", strata))
+        across, free = set(places("pool_across", pool_across)), set(places("unordered", unordered))
+        declared = {as_named(key): value for key, value in (levels or {}).items()}
+        binned = dict(zip(places("bins", bins), (bins or {}).values()))
+        for clash, problem in [
+            (switched & apart, "is in both controls= and strata=. Choose one."),
+            (free & apart, "is in both unordered= and strata=. Choose one."),
+            (across - switched, "is in pool_across=, so it must be in controls= too."),
+            (
+                {m for m in binned if names[m] in declared},
+                "is in both levels= and bins=. Choose one.",
+            ),
+        ]:
+            if clash:
+                raise ValueError(f"{checks.show(names[min(clash)])} {problem}")
+        roles: list[Role] = [
+            "control" if m in switched else "stratum" if m in apart else "ordered"
+            for m in range(len(names))
+        ]
+        merged = tuple(sorted(across))
+        return cls(
+            outcome, names, roles, frozenset(free), merged, declared, binned, single, several
+        )
+
+    @property
+    def wanted(self) -> Wanted:
+        amounts = [column for key, column in self.single.items() if key in AMOUNTS]
+        others = [column for key, column in self.single.items() if key not in AMOUNTS]
+        levelled = [name for m, name in enumerate(self.features) if m not in self.bins]
+        lists = (levels for levels in self.levels.values() if isinstance(levels, list | tuple))
+        return Wanted(
+            numeric=(self.outcome, *amounts, *(self.features[m] for m in self.bins)),
+            levelled=(*levelled, *others, *self.several["covariates"], *self.several["absorb"]),
+            levels=tuple(level for levels in lists for level in levels),
+        )
+
+    def check_columns(self, header: list[Hashable]) -> None:
+        """No column has two parts to play that rule each other out."""
+        named = {"outcome": [self.outcome], "features": self.features, **self.several}
+        named |= {key: [column] for key, column in self.single.items()}
+        taken: dict[int, str] = {}
+        for argument in _EXCLUSIVE:
+            for name in named.get(argument, ()):
+                place = find(name, header, argument)
+                if taken.get(place) == argument:
+                    raise ValueError(f"{argument}= names {checks.show(header[place])} twice.")
+                if place in taken:
+                    among = "among the features" if argument == "features" else f"in {argument}="
+                    raise ValueError(
+                        f"{checks.show(name)} is in {taken[place]}=, and also {among}. "
+                        f"Take it out of {argument}=."
+                    )
+                taken[place] = argument
