@@ -66,6 +66,7 @@ def fit(
     frequencies: Hashable | None = None,
     trials: Hashable | None = None,
     exposure: Hashable | None = None,
+    unordered: Iterable[Hashable] = (),
 ) -> RashomonSet:
     """Find every near-optimal way to pool the combinations of `features`.
 
@@ -74,13 +75,14 @@ def fit(
 
     Args:
         data: A DataFrame (pandas or polars), an Arrow table, a dict of columns, or the path of a
-            CSV, TSV, xlsx, Parquet or Stata file.
+            CSV or TSV file, a workbook, or a Parquet, Stata, SPSS, SAS or R file.
         outcome: The column to explain.
         features: The columns whose combinations are the cells.
         levels: `{feature: [lowest, ..., highest]}`. Text needs this; numbers and dates do not.
         bins: `{feature: edges}`, closed on the right, or `{feature: number of quantile bins}`.
         controls: Features whose lowest level means "off". On and off are different profiles.
-        strata: Unordered features. Each level is a different profile.
+        unordered: Features of up to 12 levels that may be grouped in any way.
+        strata: Features whose levels never pool. Each level is a different profile.
         pool_across: Controls across which pools may merge, so that an effect can be exactly zero.
         effect_of: A treatment, of two values or of numbers. Pools then share its effect, and every
             cell keeps its own baseline.
@@ -113,7 +115,7 @@ def fit(
             the device has it.
         memory: The search's budget, in GB.
         read: Overrides for guesses about a file: `encoding`, `delimiter`, `header_row`, `sheet`,
-            `decimal`, `date_order`, `missing`.
+            `decimal`, `date_order`, `missing`, `quotes`.
     """
     call = _as_code(locals())
     runner = hardware.choose(
@@ -137,6 +139,7 @@ def fit(
         features,
         controls=controls,
         strata=strata,
+        unordered=unordered,
         pool_across=pool_across,
         levels=levels,
         bins=bins,

@@ -7,13 +7,16 @@ the environment variable `RPS_JAX_DATA`. Each table's `attrs["source"]` credits 
 import dataclasses
 import hashlib
 import os
-import warnings
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
+from rps_jax._read.dialect import Dialect
+from rps_jax._read.formats import r
+from rps_jax._read.formats.file import File
 
 __all__ = ["charity", "microcredit", "telomere"]
 
@@ -25,6 +28,7 @@ class _Source:
     credit: str
 
 
+_PAUSES = (1.0, 4.0)  # seconds before each further try
 _GITHUB = "https://raw.githubusercontent.com"
 _CHARITY = _Source(
     f"{_GITHUB}/itamarcaspi/experimentdatar/f71a9d072aabadf4da95e71baa757842a2d295c9"
@@ -153,10 +157,8 @@ def _credited(source: _Source, **columns: object) -> pd.DataFrame:
 
 
 def _read_r(source: _Source) -> pd.DataFrame:
-    rdata = checks.require("rdata", "datasets")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor for R class")
-        [frame] = rdata.read_rda(_fetch(source)).values()
+    checks.require("rdata", "datasets")
+    [frame] = r.tables(File.at(_fetch(source), Dialect())).values()
     return frame
 
 
@@ -172,12 +174,35 @@ def _fetch(source: _Source) -> Path:
         if hashlib.sha256(path.read_bytes()).hexdigest() != source.sha256:
             raise ValueError(f"{path} is not the published file. Download it from {source.url}.")
         return path
-    pooch = checks.require("pooch", "datasets")
+    return _download(source, name)
+
+
+def _download(source: _Source, name: str) -> Path:
+    pooch, requests = (checks.require(module, "datasets") for module in ("pooch", "requests"))
     cache = pooch.os_cache("rps-jax") / "datasets"
-    try:
-        return Path(pooch.retrieve(source.url, f"sha256:{source.sha256}", name, cache))
-    except OSError as error:
-        raise ConnectionError(
-            f"Could not download {source.url}. Without a network, fetch {name} elsewhere, put it "
-            "in a folder, and name that folder in the environment variable RPS_JAX_DATA."
-        ) from error
+    elsewhere = (
+        f"Or fetch {name} elsewhere, put it in a folder, and name that folder in the environment "
+        "variable RPS_JAX_DATA."
+    )
+    for pause in (*_PAUSES, None):
+        try:
+            return Path(pooch.retrieve(source.url, f"sha256:{source.sha256}", name, cache))
+        except requests.HTTPError as error:
+            status = error.response.status_code
+            transient, cause = status in (408, 429) or status >= 500, f"the server replied {status}"
+        except requests.RequestException as error:
+            transient, cause = True, f"the network failed ({type(error).__name__})"
+        except OSError as error:
+            raise OSError(
+                f"Could not keep {name} in the cache folder {cache}: {error}. Make room or allow "
+                f"writing there. {elsewhere}"
+            ) from None
+        except ValueError:
+            raise ValueError(
+                f"The reply from {source.url} is not the published file: its SHA256 hash differs. "
+                f"A proxy or a login page may be in the way. {elsewhere}"
+            ) from None
+        if pause is None or not transient:
+            break
+        time.sleep(pause)
+    raise ConnectionError(f"Could not download {source.url}: {cause}. Try later. {elsewhere}")

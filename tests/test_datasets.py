@@ -78,3 +78,28 @@ def test_simulations_are_seeded_and_true_to_their_truth(name):
     )
     grid = study.truth["pool"].to_numpy().reshape(study.truth[features].nunique())
     assert rps_jax.check_partition(grid, controls=map(features.index, study.columns["controls"]))
+
+
+@pytest.mark.parametrize(("failures", "status", "asked"), [(2, 503, 3), (9, 503, 3), (9, 404, 1)])
+def test_only_a_transient_failure_is_retried(served, monkeypatch, failures, status, asked):
+    handler, requests = http.server.SimpleHTTPRequestHandler, []
+    serve = handler.do_GET
+
+    def flaky(self):
+        requests.append(self.path)
+        return self.send_error(status) if len(requests) <= failures else serve(self)
+
+    monkeypatch.setattr(handler, "do_GET", flaky)
+    monkeypatch.setattr(datasets, "_PAUSES", (0, 0))
+    if failures < asked:
+        assert datasets._fetch(served).read_bytes() == CONTENT
+    else:
+        with pytest.raises(ConnectionError, match=f"replied {status}"):
+            datasets._fetch(served)
+    assert len(requests) == asked
+
+
+def test_a_cache_that_cannot_be_written_is_named(served, tmp_path):
+    (tmp_path / "cache").write_text("a file, where a folder should be")
+    with pytest.raises(OSError, match="cache folder"):
+        datasets._fetch(served)

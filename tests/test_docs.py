@@ -11,7 +11,7 @@ import pytest
 from studies import table
 
 import rps_jax
-from rps_jax._cli import commands, main
+from rps_jax._cli import cache, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,7 +33,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
 
 def test_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "_cache_compilations", lambda: None)
+    monkeypatch.setattr(cache, "enable", lambda: None)
     frame = table((3, 3, 60), 300, 0).set_axis(["dose", "gift", "age", "y"], axis=1)
     gifts = np.array(["none", "$25,000", "$50,000"])
     frame.assign(gift=gifts[frame.gift], age=frame.age + 20).to_csv("trial.csv")

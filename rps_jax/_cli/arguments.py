@@ -6,7 +6,16 @@ from typing import Any, NoReturn
 
 from rps_jax import __version__
 
-READING = ("encoding", "delimiter", "header_row", "sheet", "decimal", "date_order", "missing")
+READING = (
+    "encoding",
+    "delimiter",
+    "header_row",
+    "sheet",
+    "decimal",
+    "date_order",
+    "missing",
+    "quotes",
+)
 OUTPUTS = ("out", "report", "pools", "json")
 
 _LEVELS_HELP = """\
@@ -59,7 +68,9 @@ def _adder(parser: argparse.ArgumentParser, title: str) -> Any:
 
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     fit.add_argument(
-        "data", metavar="FILE", help="CSV or TSV (also gzipped), xlsx, Parquet or Stata"
+        "data",
+        metavar="FILE",
+        help="CSV or TSV, a workbook, Parquet, Stata, SPSS, SAS or R; also zipped",
     )
     many = {"nargs": "+", "action": "extend"}
     names, number = {**many, "metavar": "NAME"}, {"type": float, "metavar": "X"}
@@ -71,7 +82,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("levels", _LEVELS_HELP, **many, metavar="NAME=A,B,C")
     add("bins", "a feature's bin edges, or a number of quantile bins", **many, metavar="NAME=EDGES")
     add("controls", "features whose lowest level means off", **names)
-    add("strata", "unordered features", **names)
+    add("unordered", "features whose levels may be grouped in any way", **names)
+    add("strata", "features whose levels never pool", **names)
     add("pool_across", "controls across which pools may merge", **names)
 
     add = _adder(fit, "the study")
@@ -111,7 +123,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("encoding", "such as utf-8 or cp1251")
     add("delimiter", "one character, or tab")
     add("header_row", "the header's row, counted from 1", **count)
-    add("sheet", "a workbook's sheet")
+    add("quotes", "csv, or plain if a quotation mark is an ordinary character", metavar="KIND")
+    add("sheet", "a workbook's sheet, or a table in an R or zip file")
     add("decimal", "the decimal mark: . or ,", metavar="MARK")
     add("date_order", "dmy or mdy", metavar="ORDER")
     add("missing", "further values that mean missing, such as -999", **many, metavar="VALUE")

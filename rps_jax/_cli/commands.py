@@ -1,15 +1,11 @@
 """What the commands do."""
 
 import argparse
-import contextlib
-import os
-from pathlib import Path
-
-import jax
 
 from rps_jax import simulate
 from rps_jax._base import checks
-from rps_jax._base.files import writable
+from rps_jax._base.files import located, writable
+from rps_jax._cli import cache
 from rps_jax._cli.arguments import fit_arguments
 from rps_jax._cli.spreadsheet import write_table
 from rps_jax._fit import fit
@@ -26,7 +22,7 @@ The true partition is {rank}."""
 
 def run(flags: argparse.Namespace) -> str:
     _check_outputs(flags)
-    _cache_compilations()
+    cache.enable()
     if flags.command == "demo":
         rps, text = _demo()
     else:
@@ -56,7 +52,7 @@ def _demo() -> tuple[RashomonSet, str]:
 def _check_outputs(flags: argparse.Namespace) -> None:
     """Before a long search, not after it."""
     inputs = (getattr(flags, name, None) for name in ("data", "set"))
-    taken = {Path(path).expanduser().resolve() for path in inputs if path}
+    taken = {located(path).resolve() for path in inputs if path}
     for name in ("out", "report", "pools"):
         if path := getattr(flags, name, None):
             if writable(path) in taken:
@@ -66,16 +62,3 @@ def _check_outputs(flags: argparse.Namespace) -> None:
         checks.require("matplotlib", "plot")
     if flags.pools and flags.pools.lower().endswith(".xlsx"):
         checks.require("openpyxl", "excel")
-
-
-def _cache_compilations() -> None:
-    """Compiling is most of a small fit. Only the command may change JAX's settings."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
-        folder = (
-            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rps-jax" / "jax"
-        )
-        folder.mkdir(parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -16,8 +16,8 @@ from rps_jax._design.levels import MOST_PROFILES
 from rps_jax._geometry.grid import Grid
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.header import Wanted
+from rps_jax._read.names import matches
 from rps_jax._read.source import read_table
-from rps_jax._read.table import matches
 
 MOST_CELLS = 2**53  # pool numbers pass through float64
 MOST_LISTED = 2**22  # cells in one table of results
@@ -128,6 +128,8 @@ class Design:
         wanted = Wanted(
             numeric=tuple(f.name for f in self.features if f.edges),
             levelled=tuple(f.name for f in self.features if not f.edges),
+            levels=tuple(level for f in self.features for level in f.levels),
+            spelt=tuple(f.name for f in self.features if not (f.edges or f.values)),
         )
         table = read_table(rows, wanted, self.dialect, "rows")
         codes = [f.encode(table.column(f.name, "features")) for f in self.features]

@@ -11,11 +11,12 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._read import text
-from rps_jax._read.dialect import Dialect
-from rps_jax._read.table import Column, Distinct, Table, seconds
+from rps_jax._read.dates import seconds
+from rps_jax._read.table import Column, Distinct
 
 Role = Literal["ordered", "control", "stratum"]
 MISSING = -1
+MOST_LEVELS = 500
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,9 +26,15 @@ class Feature:
     levels: tuple[Any, ...]  # lowest first, as the user knows them
     values: tuple[Any, ...] | None = None  # the number or date of each level, if they have one
     edges: tuple[Any, ...] | None = None  # of its bins
+    open_ended: bool = False  # whether the outer bins take any value beyond them
+    unordered: bool = False  # whether its levels may be grouped in any way
 
     def __len__(self) -> int:
         return len(self.levels)
+
+    @property
+    def is_ordered(self) -> bool:
+        return self.role != "stratum" and not self.unordered
 
     def encode(self, column: Column) -> np.ndarray:
         """[rows] each row's level, or MISSING."""
@@ -35,9 +42,9 @@ class Feature:
             return self.match(column.distinct())
         if not column.is_numeric:  # results name their bins, and may be fed back in
             distinct = column.distinct()
-            if (find_spellings(distinct.values, self.levels) != MISSING).any():
+            if (find_spellings(distinct.values, self._labels) != MISSING).any():
                 return self.match(distinct)
-        return self.bin(column, column.measure(dates=isinstance(self.edges[0], pd.Timestamp)))
+        return self.bin(column, measure(column, self.edges[0]))
 
     def match(self, distinct: Distinct) -> np.ndarray:
         codes = find_spellings(distinct.values, self.levels)
@@ -60,24 +67,26 @@ class Feature:
 
     def bin(self, column: Column, measured: np.ndarray) -> np.ndarray:
         assert self.edges is not None
-        edges = np.array([seconds(e) if isinstance(e, pd.Timestamp) else e for e in self.edges])
+        first = self.edges[0]
+        edges = np.array(
+            [seconds(e, first) if isinstance(e, pd.Timestamp) else e for e in self.edges]
+        )
+        dust = leeway(edges)
         if column.is_single_precision:  # or its 0.1 would lie above an edge at 0.1
-            measured, edges = measured.astype(np.float32), edges.astype(np.float32)
-        outside = (measured < edges[0]) | (measured > edges[-1])
-        if outside.any():
-            raise column.error(
-                int(outside.argmax()),
+            measured, edges, dust = measured.astype(np.float32), edges.astype(np.float32), 0 * dust
+        if not self.open_ended:
+            column.refuse(
+                (measured < edges[0] - dust[0]) | (measured > edges[-1] + dust[-1]),
                 f"is outside its bins, which run from {level_name(self.edges[0])} to "
                 f"{level_name(self.edges[-1])}. Widen the edges in bins=.",
             )
-        codes = np.searchsorted(edges[1:-1], measured).astype(np.int16)
+        codes = np.searchsorted((edges + dust)[1:-1], measured).astype(np.int16)
         codes[np.isnan(measured)] = MISSING
         return codes
 
     def code(self, level: Any, argument: str) -> int:
         """The place of one level, which may be spelt in any way that a table's value may."""
-        frame = pd.DataFrame({"level": [level]})
-        column = Column(self.name, frame["level"], Table(frame, Dialect(decimal="."), str))
+        column = Column.of(self.name, [level])
         with contextlib.suppress(ValueError):
             if (code := int(self.encode(column)[0])) != MISSING:
                 return code
@@ -91,11 +100,16 @@ class Feature:
         levels = pd.Index(self.levels, tupleize_cols=False)
         if pd.api.types.is_numeric_dtype(levels) or isinstance(levels, pd.DatetimeIndex):
             return levels.take(codes)
-        return pd.Categorical.from_codes(codes, levels, ordered=self.role != "stratum")
+        return pd.Categorical.from_codes(codes, levels, ordered=self.is_ordered)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(map(level_name, self.levels))
+
+    @property
+    def _labels(self) -> list[str]:
+        """Of bins. That of a single value, such as a control's 0, is read as a number."""
+        return [name for name in self.names if name[0] in "[("]
 
     def span(self, first: int, last: int) -> str:
         if first == last:
@@ -127,3 +141,19 @@ def blanks(distinct: Distinct, levels: Sequence[Any]) -> np.ndarray:
 def rounded(value: float) -> float:
     """Without the dust that makes 0.1 + 0.2 differ from 0.3."""
     return value if float(value).is_integer() else float(f"{value:.15g}")
+
+
+def measure(column: Column, like: Any) -> np.ndarray:
+    """[rows] numbers or, if `like` is a date, seconds on its scale; NaN where missing."""
+    if not isinstance(like, pd.Timestamp):
+        return column.numbers()
+    times = column.times()
+    return times.spread(np.array([seconds(date, like) for date in times.values]), np.nan)
+
+
+def leeway(edges: np.ndarray) -> np.ndarray:
+    """How far from each edge a number may lie, and still differ from it only by rounding."""
+    finite = np.where(np.isfinite(edges), edges, np.nan)
+    steps = np.diff(finite, prepend=np.nan, append=np.nan)
+    gaps = np.nan_to_num(np.fmin(steps[:-1], steps[1:]))
+    return 4 * np.nan_to_num(np.spacing(np.abs(finite))) * (np.abs(edges) < 1e12) + 1e-13 * gaps

@@ -1,9 +1,10 @@
-"""Learning a feature's levels from its column, from `levels=` or from `bins=`."""
+"""Learning a feature's levels from its column, or from `levels=`."""
 
 import dataclasses
 import datetime
 import itertools
 import math
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any
 
@@ -11,11 +12,20 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
-from rps_jax._design.feature import Feature, Role, blanks, find_spellings, level_name, rounded
-from rps_jax._read import text
-from rps_jax._read.table import Column, Distinct, as_number, seconds
+from rps_jax._design.feature import (
+    MOST_LEVELS,
+    Feature,
+    Role,
+    blanks,
+    find_spellings,
+    level_name,
+    rounded,
+)
+from rps_jax._read import dates, text
+from rps_jax._read.table import Column, Distinct
+from rps_jax._read.text import as_number
 
-MOST_LEVELS = 500
+MOST_UNORDERED = 12
 MOST_PROFILES = 10_000
 _FEW_LEVELS = 30  # so many are never taken for an identifier
 _GLANCE = 50_000
@@ -30,15 +40,14 @@ class Levelled:
         self, column: Column, role: Role, declared: Any, *, unordered: bool = False
     ) -> None:
         self._name, self._role, self._unordered = column.name, role, unordered
-        dtype = column.values.dtype
-        if declared is None and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
-            declared = dtype.categories
+        declared = column.declared if declared is None else declared
         self._declared = None if declared is None else self._check_declared(declared)
         if len(column.values) > 4 * _GLANCE:  # spares us listing millions of identifiers
             start = dataclasses.replace(column, values=column.values.iloc[:_GLANCE])
             self._refuse_many(len(start.distinct().values) // _SPELLINGS)
         self._distinct = column.distinct()
         self._refuse_many(len(self._distinct.values) // _SPELLINGS)
+        self._distinct.refuse_errors(self._declared or ())
         blank = blanks(self._distinct, self._declared or ())
         self.missing = (
             self._distinct.spread(blank, True) if blank.any() else self._distinct.codes < 0
@@ -56,21 +65,31 @@ class Levelled:
             feature = self._discover(distinct)
         else:
             feature = Feature(self._name, self._role, self._declared, _meanings(self._declared))
+        feature = dataclasses.replace(feature, unordered=self._unordered)
         if feature.values is None:
             _report_spellings(feature, distinct)
         return feature, feature.match(distinct)
 
     def _discover(self, distinct: Distinct) -> Feature:
         everything = range(len(distinct.values))
+        nominal = self._role == "stratum" or self._unordered
+        if nominal and _lookalikes(distinct.values, zeros=True):
+            return self._textual(distinct)
         numbers = distinct.numbers(everything)
         if None not in numbers:
+            if alike := _lookalikes(distinct.values, zeros=False):
+                checks.warn(
+                    f"In {checks.show(self._name)}, {checks.listing(alike)} are one number, so "
+                    "they were read as one level. If they are different codes, list each in "
+                    "levels=."
+                )
             return self._numeric(distinct, [number for number in numbers if number])
-        if dates := distinct.dates(everything):
-            levels = tuple(sorted(set(dates)))
+        if times := distinct.dates(everything):
+            levels = tuple(sorted(set(times)))
             return Feature(self._name, self._role, levels, levels)
         if all(isinstance(value, _SELF_ORDERED) for value in distinct.values):
             return Feature(self._name, self._role, tuple(sorted(distinct.values)))
-        if self._role != "stratum" and 3 * numbers.count(None) <= len(numbers):
+        if not nominal and 3 * numbers.count(None) <= len(numbers):
             raise distinct.error(
                 numbers.index(None),
                 f"is not a number, unlike most of its values ({checks.listing(distinct.values)}). "
@@ -100,10 +119,19 @@ class Levelled:
         for _, value in sorted(zip(-np.bincount(distinct.codes), map(str, distinct.values))):
             commonest.setdefault(text.fold(value), text.tidy(value))
         levels = tuple(commonest[key] for key in sorted(commonest))
-        if self._role == "control" or (self._role == "ordered" and len(levels) > 2):
+        amounts = [amount for level in levels if (amount := text.amount(level))]
+        if len(amounts) == len(levels) and len({amount.unit for amount in amounts}) == 1:
+            levels = tuple(level for _, level in sorted(zip(amounts, levels)))
+        if self._role == "control" or (
+            self._role == "ordered" and len(levels) > 2 and not self._unordered
+        ):
             otherwise = (
-                " (the first means 'off')" if self._role == "control" else ", or use strata="
+                ", or name it in unordered= to let any of them pool, or in strata= to let none"
             )
+            if self._role == "control":
+                otherwise = (
+                    " (the first means 'off'), and if the rest have no order, in unordered= too"
+                )
             raise ValueError(
                 f"The values of {checks.show(self._name)} are text, which has no order of its "
                 f"own: {checks.listing(levels, _FEW_LEVELS)}. List them from lowest to highest "
@@ -125,8 +153,7 @@ class Levelled:
         if not levels or any(not isinstance(v, Hashable) or pd.isna(v) is True for v in levels):
             raise ValueError(f"{argument} must list one or more values, none of them missing.")
         self._refuse_many(len(levels))
-        meanings = _meanings(levels)
-        for keys in (levels, [level_name(level) for level in levels], meanings or levels):
+        for keys in (levels, [level_name(level) for level in levels], _meanings(levels) or levels):
             if len(set(keys)) < len(keys):
                 again = next(levels[i] for i, key in enumerate(keys) if key in keys[:i])
                 raise ValueError(f"{argument} lists {checks.show(again)} twice.")
@@ -147,71 +174,6 @@ class Levelled:
             )
 
 
-class Binned:
-    """A column of numbers or dates, to be cut into bins."""
-
-    def __init__(self, column: Column, role: Role, bins: Any, *, unordered: bool = False) -> None:
-        self._column, self._role, self._bins = column, role, bins
-        self._argument = f"bins= for {checks.show(column.name)}"
-        first = column.values.dropna().head(20)
-        self._dated = any(
-            isinstance(value, datetime.date)
-            or (isinstance(value, str) and any(text.dates([value], o) for o in ("dmy", "mdy")))
-            for value in ([] if column.is_numeric else first)
-        )
-        self._measured = column.measure(dates=self._dated)
-        self.missing = np.isnan(self._measured)
-
-    def learn(
-        self, rows: np.ndarray, counts: np.ndarray | None = None
-    ) -> tuple[Feature, np.ndarray]:
-        measured = self._measured[rows]
-        listed = pd.api.types.is_list_like(self._bins)
-        edges = self._check_edges() if listed else self._quantiles(measured, counts)
-        if len(edges) > MOST_LEVELS + 1:
-            raise ValueError(f"{self._argument} makes more than {MOST_LEVELS} bins. Use fewer.")
-        names = _edge_names(edges, shortest=15 if listed else 4)
-        first, *others = (f"({low}, {high}]" for low, high in itertools.pairwise(names))
-        feature = Feature(self._column.name, self._role, ("[" + first[1:], *others), edges=edges)
-        return feature, feature.bin(self._column.keep(rows), measured)
-
-    def _check_edges(self) -> tuple[Any, ...]:
-        kind = "dates" if self._dated else "numbers"
-        try:
-            edges = tuple(pd.Timestamp(e) if self._dated else float(e) for e in self._bins)
-            places = [seconds(edge) if self._dated else edge for edge in edges]
-        except (TypeError, ValueError):
-            raise TypeError(f"{self._argument} must list {kind}, not {self._bins!r}.") from None
-        if len(edges) < 2 or not all(low < high for low, high in itertools.pairwise(places)):
-            raise ValueError(f"{self._argument} must list two or more increasing {kind}.")
-        return edges
-
-    def _quantiles(self, measured: np.ndarray, counts: np.ndarray | None) -> tuple[Any, ...]:
-        count = checks.count("bins", self._bins)
-        shares = np.linspace(0, 1, min(count, MOST_LEVELS + 1) + 1)
-        edges = np.unique(_quantiles(measured, counts, shares)).tolist()
-        if len(edges) < len(shares):
-            checks.warn(
-                f"{self._argument} asks for {count} quantile bins, but ties allow only "
-                f"{max(1, len(edges) - 1)}. Give the edges to choose them yourself."
-            )
-        if self._dated:
-            whole = [math.floor(edges[0]), *map(math.ceil, edges[1:])]
-            edges = [pd.Timestamp(edge, unit="s") for edge in whole]
-        return tuple(edges * 2 if len(edges) == 1 else edges)
-
-
-def _edge_names(edges: Sequence[Any], shortest: int) -> list[str]:
-    """With as few digits as tell the edges apart."""
-    if isinstance(edges[0], pd.Timestamp):
-        return [level_name(edge) for edge in edges]
-    for digits in range(shortest, 18):
-        short = [edge if edge % 1 == 0 else float(f"{edge:.{digits}g}") for edge in edges]
-        if len(set(short)) == len(set(edges)):
-            break
-    return [repr(edge).removesuffix(".0") for edge in short]
-
-
 def _plain(level: Any) -> Any:
     if isinstance(level, datetime.date | np.datetime64):
         return pd.Timestamp(level)
@@ -227,13 +189,16 @@ def _meanings(levels: Sequence[Any]) -> tuple[Any, ...] | None:
     for mark in ".,":
         numbers = [number for level in levels if (number := as_number(level, mark))]
         if len(numbers) == len(levels):
-            return tuple(
+            values = tuple(
                 v if isinstance(v, int) else rounded(n.value) for v, n in zip(levels, numbers)
             )
+            # Text that spells one number in two ways is codes.
+            codes = len(set(values)) < len(values) and all(isinstance(v, str) for v in levels)
+            return None if codes else values
     if all(isinstance(level, str) for level in levels):
-        dates = text.dates(levels, "dmy")
-        if dates and dates == text.dates(levels, "mdy"):
-            return tuple(dates)
+        times = dates.read(levels, "dmy")
+        if times and times == dates.read(levels, "mdy"):
+            return tuple(times)
     return None
 
 
@@ -250,14 +215,13 @@ def _report_spellings(feature: Feature, distinct: Distinct) -> None:
         )
 
 
-def _quantiles(values: np.ndarray, counts: np.ndarray | None, shares: np.ndarray) -> np.ndarray:
-    """NumPy's, of the values repeated by their counts."""
-    if counts is None:
-        return np.quantile(values, shares)
-    order = np.argsort(values)
-    ends = counts[order].cumsum()
-    places = shares * (ends[-1] - 1)
-    low, high = (
-        values[order[np.searchsorted(ends, f(places), "right")]] for f in (np.floor, np.ceil)
-    )
-    return low + (high - low) * (places % 1)
+def _lookalikes(values: Iterable[Any], *, zeros: bool) -> list[str]:
+    """Spellings of one number that may be different codes: 1.1 and 1.10; with `zeros`, 01 and 1."""
+    spellings: dict[float, dict[str, str]] = {}
+    for value in values:
+        if isinstance(value, str) and (found := text.number(value, ".")) and not found.unit:
+            bare = re.sub(r"\.0*$", "", text.fold(value))
+            if (bare.isdecimal() and len(bare) > 15) or "," in bare:  # long codes are read exactly
+                continue
+            spellings.setdefault(found.value, {})[bare if zeros else bare.lstrip("+0")] = value
+    return next((sorted(forms.values()) for forms in spellings.values() if len(forms) > 1), [])

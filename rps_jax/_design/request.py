@@ -8,7 +8,7 @@ from rps_jax._base import checks
 from rps_jax._design.design import feature_index
 from rps_jax._design.feature import Role
 from rps_jax._read.header import Wanted
-from rps_jax._read.table import find, matches
+from rps_jax._read.names import find, matches
 
 AMOUNTS = ("weights", "frequencies", "trials", "exposure")  # columns that say how much a row counts
 SINGLE = (*AMOUNTS, "effect_of", "clusters")
@@ -95,14 +95,21 @@ class Request:
 
     @property
     def wanted(self) -> Wanted:
-        amounts = [column for key, column in self.single.items() if key in AMOUNTS]
-        others = [column for key, column in self.single.items() if key not in AMOUNTS]
+        def named(*arguments: str) -> list[Hashable]:
+            return [self.single[key] for key in arguments if key in self.single]
+
         levelled = [name for m, name in enumerate(self.features) if m not in self.bins]
+        groups = [*named("clusters"), *self.several["absorb"], *self.levels]
+        nominal = [
+            m for m, role in enumerate(self.roles) if role == "stratum" or m in self.unordered
+        ]
         lists = (levels for levels in self.levels.values() if isinstance(levels, list | tuple))
         return Wanted(
-            numeric=(self.outcome, *amounts, *(self.features[m] for m in self.bins)),
-            levelled=(*levelled, *others, *self.several["covariates"], *self.several["absorb"]),
+            numeric=(self.outcome, *named(*AMOUNTS), *(self.features[m] for m in self.bins)),
+            levelled=(*levelled, *groups),
             levels=tuple(level for levels in lists for level in levels),
+            spelt=(*groups, *(self.features[m] for m in nominal if m not in self.bins)),
+            either=(*named("effect_of"), *self.several["covariates"]),
         )
 
     def check_columns(self, header: list[Hashable]) -> None:

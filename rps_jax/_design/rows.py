@@ -8,9 +8,10 @@ import numpy as np
 
 from rps_jax._base import checks
 from rps_jax._design import study
+from rps_jax._design.bins import Binned
 from rps_jax._design.design import Design, distinct_cells
 from rps_jax._design.feature import Feature
-from rps_jax._design.levels import Binned, Levelled
+from rps_jax._design.levels import Levelled
 from rps_jax._design.request import AMOUNTS, Request
 from rps_jax._design.study import Variable
 from rps_jax._design.sums import sum_by

@@ -2,16 +2,17 @@
 
 import abc
 import copy
-import pickle
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from rps_jax._design.rows import Rows
 from rps_jax._models.likelihood import Likelihood
+from rps_jax._runtime.process import own_settings
 
 
 class Model(abc.ABC):
@@ -38,25 +39,24 @@ class Model(abc.ABC):
 
 
 class CustomRule:
-    """Equal when the models' attributes are, so that kernels are reused but never stale."""
+    """What a model computed when it was given. Equal rules compute the same, so share kernels.
 
-    def __init__(self, model: Model) -> None:
+    Attributes, class attributes and globals can all change a model, so it is known by its traces.
+    """
+
+    def __init__(self, model: Model, statistics: int) -> None:
         self.model, self.monotone = copy.deepcopy(model), bool(model.monotone)
-        self._state: object
-        try:
-            self._state = pickle.dumps(vars(model))
-        except (pickle.PicklingError, AttributeError, TypeError):
-            self._state = object()
+        self._traces = {name: _trace(model, name, statistics) for name in ("loss", "estimate")}
+        self._key = (self.monotone, *map(_identity, self._traces.values()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CustomRule, (self.model, len(self._traces["loss"].in_avals))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CustomRule) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)
-
-    @property
-    def _key(self) -> tuple[type, object]:
-        return type(self.model), self._state
 
     def loss(self, totals: jax.Array) -> jax.Array:
         return self._call("loss", totals)
@@ -65,19 +65,40 @@ class CustomRule:
         return self._call("estimate", totals)[None]
 
     def _call(self, method: str, totals: jax.Array) -> jax.Array:
-        where = f"{type(self.model).__name__}.{method} in model="
-        try:
-            result = jnp.asarray(getattr(self.model, method)(*totals[1:]), totals.dtype)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(f"{where} must use jax.numpy, and jnp.where in place of if.") from error
-        if result.shape != totals.shape[1:]:
-            raise ValueError(f"{where} must work elementwise, and return one value for each pool.")
-        return result
+        columns = totals[1:].reshape(len(totals) - 1, -1, 1).astype(float)
+        [result] = jax.vmap(core.jaxpr_as_fun(self._traces[method]))(*columns)
+        return result.reshape(totals.shape[1:]).astype(totals.dtype)
+
+
+def _trace(model: Model, method: str, statistics: int) -> core.ClosedJaxpr:
+    where = f"{type(model).__name__}.{method} in model="
+
+    def trace(pools: int) -> core.ClosedJaxpr:
+        totals = [jax.ShapeDtypeStruct((pools,), float)] * statistics
+        return jax.make_jaxpr(lambda *t: jnp.asarray(getattr(model, method)(*t), float))(*totals)
+
+    try:
+        with own_settings():
+            several, one = trace(3), trace(1)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(f"{where} must use jax.numpy, and jnp.where in place of if.") from error
+    if several.out_avals[0].shape != (3,):
+        raise ValueError(f"{where} must work elementwise, and return one value for each pool.")
+    return core.ClosedJaxpr(one.jaxpr, [np.array(constant) for constant in one.consts])
+
+
+def _identity(trace: core.ClosedJaxpr) -> object:
+    with own_settings():
+        arguments = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in trace.in_avals)
+        program = jax.jit(core.jaxpr_as_fun(trace)).lower(*arguments).as_text()
+    if "callback" in program:  # what Python will do then cannot be known
+        return object()
+    return program, *(np.asarray(constant).tobytes() for constant in trace.consts)
 
 
 def custom(model: Model, rows: Rows, weight: np.ndarray) -> Likelihood:
     name = type(model).__name__
-    with jax.enable_x64():
+    with own_settings():
         statistics = model.statistics(rows.outcome.copy())
     try:
         columns = [np.broadcast_to(np.asarray(s, float), rows.outcome.shape) for s in statistics]
@@ -92,4 +113,6 @@ def custom(model: Model, rows: Rows, weight: np.ndarray) -> Likelihood:
         if not np.isfinite(column).all():
             row = int(np.isfinite(column).argmin())
             raise rows.column.error(row, f"gives {name}.statistics in model= a NaN or an infinity.")
-    return Likelihood(name, CustomRule(model), np.column_stack([weight, *map(rows.total, columns)]))
+    return Likelihood(
+        name, CustomRule(model, len(columns)), np.column_stack([weight, *map(rows.total, columns)])
+    )

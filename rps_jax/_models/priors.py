@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from rps_jax._base import checks
+from rps_jax._runtime.process import own_settings
 
 NAMES = ("pools", "covariance")
 _MOST_TABULATED = 2**20
@@ -81,7 +81,7 @@ def _tabulate(function: Callable[[int], float], most: int) -> np.ndarray:
             f"Set max_pools= to at most {_MOST_TABULATED:,}."
         )
     values = np.full(most, np.inf)
-    with jax.enable_x64(), np.errstate(over="ignore"), contextlib.suppress(OverflowError):
+    with own_settings(), np.errstate(over="ignore"), contextlib.suppress(OverflowError):
         for index in range(most):
             values[index] = function(index + 1)
     if np.isnan(values).any() or not math.isfinite(values[0]):

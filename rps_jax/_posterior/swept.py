@@ -12,6 +12,7 @@ from rps_jax._kernels import boxes, intervals, sweep
 from rps_jax._results.problem import Problem, host
 from rps_jax._runtime.devices import allocate
 from rps_jax._runtime.hardware import DEFAULT_MEMORY
+from rps_jax._runtime.process import own_settings
 from rps_jax._search import Slabs, table_bytes
 
 _MOST_WORK = 2**28
@@ -77,7 +78,7 @@ class Swept:
         """[boxes]"""
         occupied = np.zeros(self._shape, np.float32)
         occupied[tuple(self._tally.cells.T)] = 1
-        with jax.default_device(host().devices[0]):
+        with own_settings(), jax.default_device(host().devices[0]):
             return np.asarray(boxes.box_sums(jax.numpy.asarray(occupied), self._shape)[0] == 0)
 
     def _boxes_around(self, cell: np.ndarray) -> np.ndarray:
@@ -104,5 +105,5 @@ class Swept:
         return costs
 
     def _run(self, kernel: Callable[..., jax.Array], costs: np.ndarray) -> np.ndarray:
-        with jax.enable_x64():
+        with own_settings():
             return np.asarray(kernel(jax.device_put(costs, host().devices[0]), shape=self._shape))

@@ -12,9 +12,10 @@ from rps_jax._base.threshold import Threshold
 from rps_jax._posterior.swept import Swept, can_sweep
 from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
-from rps_jax._runtime.devices import Devices, host_cpu
+from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.hardware import DEFAULT_MEMORY
 from rps_jax._runtime.monitor import Monitor
+from rps_jax._runtime.process import host_device
 from rps_jax._search import Planner, Solver, is_small
 
 _MOST_BITS = 16  # of one factor, if it is to be listed
@@ -38,7 +39,7 @@ class Posterior:
             return None
         factors: dict[tuple[int, ...], Members | Swept] = {b: Swept(problem, b[0]) for b in swept}
         objective = dataclasses.replace(problem.objective, constant=0.0)
-        devices = Devices(host_cpu(), Monitor(memory=DEFAULT_MEMORY * 1e9))
+        devices = Devices(host_device(), Monitor(memory=DEFAULT_MEMORY * 1e9))
         planner = Planner(problem.blocks, devices)
         try:
             for blocks in listed:

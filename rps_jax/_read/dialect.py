@@ -7,6 +7,8 @@ from typing import Any, Self
 
 from rps_jax._base import checks
 
+_CHOICES = {"decimal": (".", ","), "date_order": ("dmy", "mdy"), "quotes": ("csv", "plain")}
+
 
 @dataclasses.dataclass(frozen=True)
 class Dialect:
@@ -19,6 +21,7 @@ class Dialect:
     decimal: str | None = None
     date_order: str | None = None
     missing: tuple[str, ...] = ()  # besides the usual marks
+    quotes: str | None = None  # "plain" if a quotation mark is a character like any other
 
     @classmethod
     def check(cls, read: Mapping[str, Any] | None) -> Self:
@@ -31,7 +34,7 @@ class Dialect:
                 f"read= has no option {key!r}.{checks.suggestion(key, known)} "
                 f"Its options are {checks.listing(known)}."
             )
-        for key, choices in {"decimal": (".", ","), "date_order": ("dmy", "mdy")}.items():
+        for key, choices in _CHOICES.items():
             if given.get(key, choices[0]) not in choices:
                 raise ValueError(f"{option(key)} must be {choices[0]!r} or {choices[1]!r}.")
         if given.get("delimiter") in ("tab", "\\t"):

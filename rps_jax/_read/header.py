@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rps_jax._read import text
 from rps_jax._read.dialect import option
-from rps_jax._read.table import matches
+from rps_jax._read.names import matches
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,13 +16,18 @@ class Wanted:
     numeric: tuple[Hashable, ...] = ()  # columns to be read as numbers
     levelled: tuple[Hashable, ...] = ()  # columns to be read as levels
     levels: tuple[Any, ...] = ()  # values that should appear in them
+    spelt: tuple[Hashable, ...] = ()  # those of them in which 01 and 1 may be different codes
+    either: tuple[Hashable, ...] = ()  # columns of numbers or of groups, whichever they hold
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
-        return (*self.numeric, *self.levelled)
+        return (*self.numeric, *self.levelled, *self.either)
 
-    def places(self, header: Sequence[Hashable]) -> list[int]:
-        return sorted({place for name in self.columns for place in matches(name, header)})
+    def places(
+        self, header: Sequence[Hashable], among: Sequence[Hashable] | None = None
+    ) -> list[int]:
+        names = self.columns if among is None else among
+        return sorted({place for name in names for place in matches(name, header)})
 
     def all_in(self, header: Sequence[Hashable]) -> bool:
         return all(matches(name, header) for name in self.columns)

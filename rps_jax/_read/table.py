@@ -1,10 +1,11 @@
 """A table as it was given, and its columns as numbers or as distinct values."""
 
+import copy
 import dataclasses
 import datetime
-import decimal
+import functools
 import itertools
-import numbers
+import re
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -12,46 +13,29 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
-from rps_jax._read import text
+from rps_jax._read import dates, marks, text
 from rps_jax._read.dialect import Dialect, option
+from rps_jax._read.names import find
 
 _BLANKS = frozenset(map(text.fold, text.MISSING))
+_ANSWERS = {
+    word: text.Number(float(index), "")
+    for pair in (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
+    for index, word in enumerate(pair)
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
     frame: pd.DataFrame
     dialect: Dialect
-    place: Callable[[int], str]  # a row's position -> "line 7", for messages
-    usual_decimal: str | None = None  # the mark to assume when a column leaves it open
+    place: Callable[[Any], str]  # a row's label in the frame -> "line 7", for messages
     typed: bool = True  # whether text was meant as text
+    witness: Callable[[], tuple[str, str] | None] = lambda: None  # as `marks.witness`
 
     def column(self, name: Hashable, argument: str) -> "Column":
         header = self.frame.columns.tolist()
         return Column(name, self.frame[header[find(name, header, argument)]], self)
-
-
-def matches(name: Hashable, header: Sequence[Hashable]) -> list[int]:
-    """Where `name` stands in the header: as typed, or else in any letter case and spacing."""
-    exact = [place for place, label in enumerate(header) if label == name]
-    return exact or [p for p, label in enumerate(header) if text.fold(label) == text.fold(name)]
-
-
-def find(name: Hashable, header: Sequence[Hashable], argument: str) -> int:
-    places = matches(name, header)
-    if len(places) > 1:
-        raise ValueError(
-            f"The table has {len(places)} columns named {checks.show(name)} (numbers "
-            f"{checks.listing(place + 1 for place in places)}), which {argument}= asks for. "
-            "Rename or drop all but one."
-        )
-    if not places:
-        raise ValueError(
-            f"{argument}= names the column {checks.show(name)}, which the table does not have."
-            f"{checks.suggestion(name, header)} Its columns are "
-            f"{checks.listing((label for label in header if label != ''), 20)}."
-        )
-    return places[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +44,20 @@ class Column:
     values: pd.Series
     table: Table
     kept: np.ndarray | slice | None = None  # the table's rows that row numbers count, if not all
+
+    @classmethod
+    def of(cls, name: Hashable, values: Sequence[Any]) -> "Column":
+        """Values that the user typed as arguments."""
+        frame = pd.DataFrame({"value": pd.Series(values, dtype=object)})
+        return cls(name, frame["value"], Table(frame, Dialect(decimal="."), str))
+
+    @property
+    def declared(self) -> list[Any] | None:
+        """The levels of an ordered type, less those that `missing` names."""
+        dtype = self.values.dtype
+        if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
+            return None
+        return [level for level in dtype.categories if not self.is_marked_missing(level)]
 
     @property
     def is_numeric(self) -> bool:
@@ -70,7 +68,10 @@ class Column:
         return str(self.values.dtype).lower() in ("float32", "float[pyarrow]")
 
     def keep(self, rows: np.ndarray | slice) -> "Column":
-        return dataclasses.replace(self, kept=rows)
+        """What is already known of the whole column carries over."""
+        kept = copy.copy(self)
+        object.__setattr__(kept, "kept", rows)
+        return kept
 
     def refuse(self, faulty: np.ndarray, problem: str) -> None:
         """[rows] raises an error about the first that is true."""
@@ -78,7 +79,7 @@ class Column:
             raise self.error(int(faulty.argmax()), problem)
 
     def holds_numbers(self) -> bool:
-        """Text does only if it came from a file without types, and most of it spells numbers."""
+        """Text does only if it came from a file without types, and most of it spells amounts."""
         if self.is_numeric or (
             isinstance(self.values.dtype, pd.CategoricalDtype) and self.table.typed
         ):
@@ -87,19 +88,22 @@ class Column:
         values = list(
             itertools.islice(itertools.compress(distinct.values, ~distinct.blank()), 1000)
         )
-        readable = (v for v in values if not (self.table.typed and isinstance(v, str)))
-        return 3 * sum(bool(as_number(v) or as_number(v, ",")) for v in readable) > 2 * len(values)
+        spelt = [value for value in values if isinstance(value, str)]
+        if (self.table.typed and spelt) or any(re.fullmatch(r"0\d+", value) for value in spelt):
+            return False
+        return 3 * sum(map(text.is_number, values)) > 2 * len(values)
 
     def groups(self) -> np.ndarray:
         """[rows] a code that equal values share, and −1 where one is missing."""
         distinct = self.distinct()
+        distinct.refuse_errors()
         trimmed = [v.strip() if isinstance(v, str) else v for v in distinct.values]
         codes = pd.factorize(pd.Series(trimmed, dtype=object))[0]
         return distinct.spread(np.where(distinct.blank(), -1, codes), np.int32(-1))
 
     def error(self, row: int, problem: str) -> ValueError:
         row = row if self.kept is None else int(np.arange(len(self.values))[self.kept][row])
-        place = self.table.place(row)
+        place = self.table.place(self.values.index[row])
         value = checks.show(self.values.iloc[row])
         return ValueError(f"Column {checks.show(self.name)}, {place}: {value} {problem}")
 
@@ -123,31 +127,118 @@ class Column:
         return Distinct(self, codes.astype(np.min_scalar_type(-len(uniques) - 2)), uniques.tolist())
 
     def numbers(self) -> np.ndarray:
-        """[rows] as float64, NaN where missing."""
-        if self.is_numeric:
-            values = self.values.to_numpy(float, na_value=np.nan)
-            marks = (text.number(mark, ".") for mark in self.table.dialect.missing)
-            if missing := [mark.value for mark in marks if mark]:
-                values = np.where(np.isin(values, missing), np.nan, values)
-        else:
-            values = self.distinct().require_numbers()
-        if np.isinf(values).any():
-            raise self.error(np.isinf(values).argmax().item(), "is infinite. Mend or blank it.")
+        """[rows] as float64, NaN where missing. Yes and no are 1 and 0."""
+        values = self.values.to_numpy(float, na_value=np.nan) if self.is_numeric else self._parsed()
+        if codes := list(self._missing[1]):
+            # A code that was stored in single precision may since have been widened.
+            coded = np.isin(values, [*codes, *np.clip(codes, -3e38, 3e38).astype(np.float32)])
+            values = np.where(coded, np.nan, values)
+        self.refuse(np.isinf(values), "is infinite. Mend or blank it.")
         return values
 
-    def measure(self, *, dates: bool) -> np.ndarray:
-        """[rows] numbers, or dates as seconds; NaN where missing."""
-        if not dates:
-            return self.numbers()
+    def _parsed(self) -> np.ndarray:
+        """pandas reads the plain numbers, which leaves few for the careful reader."""
+        values = np.full(len(self.values), np.nan)
+        if pd.api.types.infer_dtype(self.values) == "string":
+            spelt = self.values.astype("string")
+            pattern = rf"-?[0-9]+([{self.decimal_mark}][0-9]+)?([eE][-+]?[0-9]+)?"
+            plain = spelt.str.fullmatch(pattern).to_numpy(bool, na_value=False)
+            values[plain] = spelt[plain].str.replace(",", ".").to_numpy(object).astype(float)
+        rest = np.isnan(values)
+        rest[np.nan_to_num(values).astype(bool).argmax()] = True  # so that units are compared
+        distinct = dataclasses.replace(self, values=self.values[rest]).distinct()
+        distinct = dataclasses.replace(distinct, column=self.keep(rest))
+        values[rest] = distinct.require_numbers()
+        return values
+
+    def is_marked_missing(self, value: Any) -> bool:
+        """Whether the user's `missing` names it, by its spelling or by its value."""
+        spellings, codes, days = self._missing
+        if not spellings or text.fold(value) in spellings:
+            return bool(spellings)
+        if codes and (found := text.as_number(value, self._own_mark)):
+            return found.value in codes or (
+                float(f"{found.value:.7g}") in codes and _is_single(found.value)
+            )
+        if not days or not isinstance(value, str | datetime.date):
+            return False
+        orders = [self.table.dialect.date_order or order for order in ("dmy", "mdy")]
+        read = (
+            dates.read([value], o) if isinstance(value, str) else [pd.Timestamp(value)]
+            for o in orders
+        )
+        return any(found[0].tz_localize(None) in days for found in read if found)
+
+    @functools.cached_property
+    def _missing(self) -> tuple[set[str], set[float], set[pd.Timestamp]]:
+        """The user's marks as spellings, as numbers and as dates."""
+        given = self.table.dialect.missing
+        readings = ([text.number(each, mark) for mark in ".,"] for each in given)
+        codes = {found.value for point, comma in readings if (found := point or comma)}
+        order = self.table.dialect.date_order or "dmy"
+        days = {day.tz_localize(None) for each in given for day in dates.read([each], order) or ()}
+        return set(map(text.fold, given)), codes, days
+
+    @functools.cached_property
+    def _evidence(self) -> marks.Evidence:
+        if self.is_numeric:
+            return marks.weigh(())
+        spellings = self._missing[0]
+
+        def weigh(values: Any) -> marks.Evidence:
+            return marks.weigh(v for v in values if not (spellings and text.fold(v) in spellings))
+
+        first = weigh(self.values.iloc[:1000].tolist())
+        return first if first.mark else weigh(self.distinct().values)
+
+    @property
+    def _own_mark(self) -> str:
+        return self.table.dialect.decimal or self._evidence.mark or "."
+
+    @functools.cached_property
+    def decimal_mark(self) -> str:
+        """The column's own values settle it. Failing that, a guess is told or the user asked."""
+        dialect, (mark, ambiguous, trimmed) = self.table.dialect, self._evidence
+        if dialect.decimal or mark or ambiguous is None:
+            return self._own_mark
+        witness = self.table.witness()
+        foreign = trimmed and "." in ambiguous
+        if dialect.delimiter == "," and not foreign and not (witness and witness[0] == ","):
+            return "."
+        if not witness and ("," in ambiguous or dialect.delimiter == ";" or foreign):
+            raise dataclasses.replace(self, kept=None).error(
+                int((self.values == ambiguous).to_numpy(bool, na_value=False).argmax()),
+                f"is ambiguous: the mark may set off decimals or thousands. Set "
+                f"{option('decimal')} to '.' or ','.",
+            )
+        mark = witness[0] if witness else "."
+        if witness or not self.table.typed:
+            checks.warn(
+                f"Nothing in the column {checks.show(self.name)} shows whether {ambiguous!r} has "
+                f"decimals or thousands. It was read with {mark!r} as the decimal mark"
+                f"{f', as in {witness[1]!r} elsewhere' if witness else ''}. To be sure, set "
+                f"{option('decimal')}."
+            )
+        return mark
+
+    def times(self) -> "Distinct":
+        """The rows as codes into the dates that they hold."""
         distinct = self.distinct()
         wanted = np.flatnonzero(~distinct.blank())
         found = distinct.dates(wanted)
         if found is None:
             odd = next((i for i in wanted.tolist() if distinct.dates([i]) is None), wanted[0])
             raise distinct.error(odd, "is not a date like the others. Mend or blank it.")
-        values = np.full(len(distinct.values), np.nan)
-        values[wanted] = [seconds(date) for date in found]
-        return distinct.spread(values, np.nan)
+        codes = np.full(len(distinct.values), -1)
+        codes[wanted] = np.arange(len(wanted))
+        return Distinct(self, distinct.spread(codes, np.int32(-1)), found)
+
+    def holds_dates(self) -> bool:
+        return not self.is_numeric and any(
+            isinstance(value, datetime.date)
+            or (isinstance(value, str) and any(dates.read([value], o) for o in ("dmy", "mdy")))
+            for value in self.values.dropna().head(20)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,23 +276,34 @@ class Distinct:
 
     def blank(self) -> np.ndarray:
         """[values] whether each is a mark for a missing value."""
-        extra = self.column.table.dialect.missing
-        marks = _BLANKS.union(map(text.fold, extra))
-        coded = {found.value for mark in extra if (found := text.number(mark, "."))}
 
         def is_blank(value: Any) -> bool:
-            if not isinstance(value, str):
-                return value != value or value in coded
-            found = text.number(value, ".") if coded else None
-            return text.fold(value) in marks or (found is not None and found.value in coded)
+            usual = text.fold(value) in _BLANKS if isinstance(value, str) else value != value
+            return usual or self.column.is_marked_missing(value)
 
         return np.fromiter(map(is_blank, self.values), bool, len(self.values))
+
+    def refuse_errors(self, declared: Sequence[Any] = ()) -> None:
+        for index, value in enumerate(self.values):
+            failed = isinstance(value, str) and text.SPREADSHEET_ERROR.fullmatch(value.strip())
+            if failed and value not in declared and not self.column.is_marked_missing(value):
+                raise self.error(
+                    index,
+                    "is a spreadsheet's error, not a value. Mend its formula or, to leave such "
+                    f"rows out, list it in {option('missing')}.",
+                )
 
     def require_numbers(self) -> np.ndarray:
         """[rows] as float64, NaN where missing."""
         wanted = np.flatnonzero(~self.blank())
         values = np.full(len(self.values), np.nan)
-        for index, found in zip(wanted, self.numbers(wanted)):
+        self.refuse_errors()
+        answers = [_ANSWERS.get(text.fold(self.values[index])) for index in wanted[:20]]
+        if len(answers) < 20 and 2 * answers.count(None) <= len(answers) and any(answers):
+            read = answers
+        else:
+            read = self.numbers(wanted)
+        for index, found in zip(wanted, read):
             if found is None:
                 raise self.error(
                     index,
@@ -213,8 +315,8 @@ class Distinct:
 
     def numbers(self, indices: Sequence[int] | np.ndarray) -> list[text.Number | None]:
         """What number each of these values is, if any."""
-        mark = self._decimal_mark()
-        found = [as_number(self.values[index], mark) for index in indices]
+        mark = self.column.decimal_mark
+        found = [text.as_number(self.values[index], mark) for index in indices]
         if None in found:
             return found
         # A bare number may stand beside dollars, but 5 beside 5% could be either.
@@ -233,7 +335,7 @@ class Distinct:
         if not all(isinstance(value, str) for value in texts):
             return None
         order = self.column.table.dialect.date_order
-        readings = [text.dates(texts, each) for each in ([order] if order else ["dmy", "mdy"])]
+        readings = [dates.read(texts, each) for each in ([order] if order else ["dmy", "mdy"])]
         possible = [reading for reading in readings if reading is not None]
         if not possible:
             return None
@@ -245,33 +347,14 @@ class Distinct:
                     f"{option('date_order')} to 'dmy' or 'mdy'.",
                 )
         parsed = dict(zip(texts, possible[0]))
-        return [parsed[v] if isinstance(v, str) else pd.Timestamp(v) for v in values]
-
-    def _decimal_mark(self) -> str:
-        table = self.column.table
-        if table.dialect.decimal:
-            return table.dialect.decimal
-        votes, ambiguous = text.decimal_marks(v for v in self.values if isinstance(v, str))
-        if any(votes.values()):
-            return max(votes, key=votes.__getitem__)
-        if ambiguous is None or table.usual_decimal:
-            return table.usual_decimal or "."
-        if "." in ambiguous and table.dialect.delimiter != ";":
-            return "."
-        raise self.error(
-            self.values.index(ambiguous),
-            f"is ambiguous: the mark may set off decimals or thousands. Set {option('decimal')} "
-            "to '.' or ','.",
-        )
+        found = [parsed[v] if isinstance(v, str) else pd.Timestamp(v) for v in values]
+        for index, date in zip(indices, found):
+            if (date.tz is None) != (found[0].tz is None):
+                raise self.error(
+                    index, f"and {values[0]!r} are not both in a time zone. Write them alike."
+                )
+        return found
 
 
-def seconds(date: pd.Timestamp) -> float:
-    return float(date.timestamp())
-
-
-def as_number(value: Any, mark: str = ".") -> text.Number | None:
-    if isinstance(value, str):
-        return text.number(value, mark)
-    if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
-        return text.Number(float(value), "")
-    return None
+def _is_single(value: float) -> bool:
+    return abs(value) < 3e38 and float(np.float32(value)) == value and not value.is_integer()

@@ -1,13 +1,17 @@
-"""What a piece of text says: nothing, a number, a date, or just itself."""
+"""What a piece of text says: nothing, a number, or just itself."""
 
+import decimal
+import numbers
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import pandas as pd
+import numpy as np
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT")
+SPREADSHEET_ERROR = re.compile(
+    r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!)|Err:\d{3}", re.I
+)
 
 _UNIT = r"%|(?:US|CA|AU|NZ|HK|[ACR])?\$|[£€¥₹₩₽₪₺₦₱]|USD|EUR|GBP|CHF|INR|JPY|Rs\.?|kr\.?|zł|Kč"
 _DECORATED = re.compile(
@@ -25,16 +29,6 @@ _DIGITS = {
 }
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _WORDS = {"true": 1.0, "false": 0.0, "inf": float("inf"), "-inf": float("-inf")}
-_TIME = r"(?P<time>[ T]\d{1,2}:\d\d.*)?"
-_YEAR_FIRST = re.compile(rf"\d{{4}}(?P<gap>[-/.])\d\d?(?P=gap)\d\d?{_TIME}|\d{{4}}-(0[1-9]|1[0-2])")
-_YEAR_LAST = re.compile(rf"(\d\d?)(?P<gap>[-/.]) ?(\d\d?)(?P=gap) ?(\d{{4}}|\d\d){_TIME}")
-_MONTH = (
-    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|"
-    "oct(ober)?|nov(ember)?|dec(ember)?"
-)
-_MONTH_NAMED = re.compile(
-    rf"(\d\d?[-. ]*({_MONTH})[-., ]*(\d\d|\d{{4}})|({_MONTH})[-. ]*(\d\d?,? )?\d{{4}}){_TIME}", re.I
-)
 
 
 class Number(NamedTuple):
@@ -56,15 +50,15 @@ def fold(text: object) -> str:
     return "".join(spelt.split()).casefold()
 
 
-def number(text: str, decimal: str) -> Number | None:
-    """The number that `text` spells when the decimal mark is `decimal`, if any."""
+def number(text: str, mark: str) -> Number | None:
+    """The number that `text` spells when the decimal mark is `mark`, if any."""
     text = tidy(text).translate(_FULL_WIDTH).replace("−", "-").replace("’", "'")
     if text.lower() in _WORDS:
         return Number(_WORDS[text.lower()], "")
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
     parts = _DECORATED.fullmatch(text)
-    digits = parts and _DIGITS[decimal].fullmatch(parts["digits"])
+    digits = parts and _DIGITS[mark].fullmatch(parts["digits"])
     if not parts or not digits or not (digits["whole"] or digits["fraction"]):
         return None
     sign = parts["sign"] + parts["inner"] + parts["trailing"]
@@ -76,36 +70,29 @@ def number(text: str, decimal: str) -> Number | None:
     return Number(float(f"{sign}0{whole}.{digits['fraction'] or 0}e{exponent}"), unit)
 
 
-def decimal_marks(texts: Iterable[str]) -> tuple[dict[str, int], str | None]:
-    """How many texts are numbers only under each decimal mark, and one that could be either."""
-    votes, ambiguous = {".": 0, ",": 0}, None
-    for text in texts:
-        if "." not in text and "," not in text:
-            continue
-        point, comma = number(text, "."), number(text, ",")
-        if point and (not comma or point.unit in ("$", "£")):
-            votes["."] += 1
-        elif comma and not point:
-            votes[","] += 1
-        elif point != comma:
-            ambiguous = ambiguous or text
-    return votes, ambiguous
+def as_number(value: object, mark: str = ".") -> Number | None:
+    if isinstance(value, str):
+        return number(value, mark)
+    if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
+        return Number(float(value), "")
+    return None
 
 
-def dates(texts: Sequence[str], order: str) -> list[pd.Timestamp] | None:
-    """The dates, if every text is one when read in `order` ("dmy" or "mdy")."""
-    found = []
-    for text in map(tidy, texts):
-        if parts := _YEAR_LAST.fullmatch(text):
-            day, month = (parts[1], parts[3]) if order == "dmy" else (parts[3], parts[1])
-            year = (
-                parts[4] if len(parts[4]) == 4 else ("20" if parts[4] < "69" else "19") + parts[4]
-            )
-            text = f"{year}-{month:0>2}-{day:0>2}{parts['time'] or ''}"
-        elif not (_YEAR_FIRST.fullmatch(text) or _MONTH_NAMED.fullmatch(text)):
-            return None
-        try:
-            found.append(pd.Timestamp(text))
-        except ValueError:
-            return None
-    return found
+def is_number(value: object) -> bool:
+    """Under either decimal mark."""
+    return any((found := as_number(value, m)) and found.value == found.value for m in ".,")
+
+
+def is_blank(value: object) -> bool:
+    return not value.strip() if isinstance(value, str) else value is None or value != value
+
+
+def amount(text: str) -> Number | None:
+    """A number before or after any words, as in "5 mg" or "Week 10". The words are its unit."""
+    parts = re.fullmatch(r"(\D*?)((?<![^ ])-)?([0-9][0-9.,]*)(\D*)", tidy(text))
+    found = parts and (number(parts[3], ".") or number(parts[3], ","))
+    if not parts or not found:
+        return None
+    return Number(
+        -found.value if parts[2] else found.value, fold(f"{parts[1]}#{parts[4]}").rstrip("s")
+    )

@@ -13,7 +13,8 @@ from rps_jax._kernels.scoring import Price, row_coefficients
 from rps_jax._models.laws import Law, law
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior
-from rps_jax._runtime.devices import Devices, host_cpu
+from rps_jax._runtime.devices import Devices
+from rps_jax._runtime.process import host_device
 from rps_jax._search import Block, Objective, Scoring, Tally
 
 
@@ -95,4 +96,4 @@ class Problem:
 @functools.cache
 def host() -> Devices:
     """Where a finished set is read: this process's CPU, whatever devices found it."""
-    return Devices(host_cpu())
+    return Devices(host_device())

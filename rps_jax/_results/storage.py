@@ -11,12 +11,11 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from rps_jax._base.files import replacing
+from rps_jax._base.files import first_bytes, located, replacing
 from rps_jax._base.threshold import Threshold
 from rps_jax._design.adjustment import Adjustment
 from rps_jax._design.design import Design
@@ -30,7 +29,7 @@ from rps_jax._models.custom import CustomRule, Model
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior
 from rps_jax._read.dialect import Dialect
-from rps_jax._read.source import first_bytes
+from rps_jax._results import consistency
 from rps_jax._results.archive import decode, encode
 from rps_jax._results.candidates import Candidates
 from rps_jax._results.members import Members
@@ -55,7 +54,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
 
 
 def load(path: str | os.PathLike[str], model: Model | None) -> Saved:
-    file = Path(path).expanduser()
+    file = located(path)
     if not first_bytes(file).startswith(b"PK"):
         raise ValueError(f"{path} is not a saved rps-jax set.")
     with file.open("rb") as content:
@@ -125,8 +124,16 @@ def _read(file: IO[bytes], name: str, model: Model | None) -> Saved:
         content = decode(header["content"], archive)
         if version == 1:
             content = _from_version_1(content)
-        saved, fingerprint = _build(content, model), content["own_model"]
-    _check_model(saved.members.problem, fingerprint, model, name)
+        fingerprint, fitted = content["own_model"], content["likelihood"]
+        statistics = fitted["totals"].shape[1] - 1
+    rule = _own_rule(fitted["name"], fingerprint is not None, model, name, statistics)
+    with _damage_reported(name):
+        saved = _build(content, rule)
+        consistency.check(saved.members, scored=rule is None)
+    if rule and not np.allclose(_fingerprint(saved.members.problem), fingerprint, 1e-9, 0, True):
+        raise ValueError(
+            f"model= gives other results than the {fitted['name']} that {name} was fitted with."
+        )
     return saved
 
 
@@ -158,7 +165,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _build(content: dict[str, Any], model: Model | None) -> Saved:
+def _build(content: dict[str, Any], own: CustomRule | None) -> Saved:
     features = tuple(Feature(**fields) for fields in content["features"])
     design = Design(
         features, content["pool_across"], content["cells"], Dialect(**content["dialect"])
@@ -172,7 +179,7 @@ def _build(content: dict[str, Any], model: Model | None) -> Saved:
         dict(content["left_out"]),
         Likelihood(
             **content["likelihood"],
-            rule=CustomRule(model) if isinstance(model, Model) else rule,
+            rule=own or rule,
             basis=basis,
         ),
         Prior(**content["prior"]),
@@ -192,20 +199,17 @@ def _build(content: dict[str, Any], model: Model | None) -> Saved:
     return Saved(members, wanted, content["threshold"], content["best"], stats)
 
 
-def _check_model(problem: Problem, fingerprint: np.ndarray | None, model: Any, name: str) -> None:
-    fitted = problem.likelihood.name
-    if fingerprint is None:
+def _own_rule(fitted: str, own: bool, model: Any, name: str, statistics: int) -> CustomRule | None:
+    if not own:
         if model is not None:
             raise ValueError(f"{name} holds its own model ({fitted}). Leave out model=.")
-    elif not isinstance(model, Model):
+        return None
+    if not isinstance(model, Model):
         raise ValueError(
             f"{name} was fitted with your own model, and a file holds no code. Open it with "
             f"rps_jax.load(path, model={fitted}())."
         )
-    elif not np.allclose(_fingerprint(problem), fingerprint, rtol=1e-9, atol=0, equal_nan=True):
-        raise ValueError(
-            f"model= gives other results than the {fitted} that {name} was fitted with."
-        )
+    return CustomRule(model, statistics)
 
 
 def _fingerprint(problem: Problem) -> np.ndarray:

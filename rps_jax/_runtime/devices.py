@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rps_jax._runtime.monitor import Monitor
+from rps_jax._runtime.process import host_device, own_settings
 
 _IN_FLIGHT = 3  # calls queued at once, so that the host's work overlaps the device's
 _ACCELERATOR_FACTOR = 32  # batch sizes are stated for a CPU core's cache
@@ -40,7 +41,7 @@ class Devices:
         """Where float64 work runs: here, or else on this host's CPU."""
         if self.dtype == np.float64:
             return self
-        return Devices(host_cpu(), self.monitor, batch_limit=self._batch_limit)
+        return Devices(host_device(), self.monitor, batch_limit=self._batch_limit)
 
     def share(self, arrays: Any) -> Any:
         """Copy a tree of arrays to every device once, rather than on every call."""
@@ -50,7 +51,7 @@ class Devices:
             copies = [jax.device_put(array, device) for device in self.local]
             return jax.make_array_from_single_device_arrays(array.shape, everywhere, copies)
 
-        with jax.enable_x64():
+        with own_settings():
             return jax.tree.map(place, arrays)
 
     def map(
@@ -70,7 +71,7 @@ class Devices:
         rows = len(batch[0])
         firsts = range(0, max(rows, 1), size)
         queue: collections.deque[tuple[int, jax.Array]] = collections.deque()
-        with jax.enable_x64():
+        with own_settings():
             for first in firsts:
                 self.monitor.tick()
                 piece = (_pad(array[first : first + size], size) for array in batch)
@@ -83,10 +84,6 @@ class Devices:
                     out[at : at + size] = result
         assert out is not None
         return out
-
-
-def host_cpu() -> list[jax.Device]:
-    return jax.local_devices(backend="cpu")[:1]
 
 
 def allocate(size: int, dtype: type[np.floating] = np.float64) -> np.ndarray:

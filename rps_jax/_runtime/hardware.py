@@ -12,6 +12,7 @@ import numpy as np
 from rps_jax._base import checks
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.monitor import Monitor
+from rps_jax._runtime.process import local_devices
 
 DEFAULT_MEMORY = 2.0  # GB
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
@@ -51,13 +52,11 @@ def choose(*, devices: Any, precision: Any, memory: Any, time_limit: Any, progre
 def _devices(devices: Any) -> list[jax.Device]:
     if devices is None:
         default = jax.default_device.value
-        return (
-            [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
-        )
+        return [default] if isinstance(default, jax.Device) else local_devices(default)[:1]
     if isinstance(devices, str) and devices == "all":
-        return jax.devices()
+        return jax.devices(local_devices()[0].platform)
     if isinstance(devices, numbers.Real):
-        local, count = jax.local_devices(), checks.count("devices", devices)
+        local, count = local_devices(), checks.count("devices", devices)
         if count > len(local):
             raise ValueError(f"devices= asks for {count}, but JAX sees only {len(local)} here.")
         return local[:count]

@@ -53,10 +53,7 @@ class Monitor:
         self._started = time.perf_counter() if started is None else started
         self._time_limit = time_limit
         self._many_hosts = many_hosts
-        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._quiet_for = 0.0 if progress else math.inf
-        if progress is None and watched:
-            self._quiet_for = _QUIET_SECONDS
+        self._quiet_for = _quiet_for(progress)
         self._bar: Any = None
 
     @property
@@ -95,6 +92,19 @@ class Monitor:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def _quiet_for(progress: bool | None) -> float:
+    try:
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    except (AttributeError, ValueError):  # there is no such stream, or it is closed
+        watched = False
+        progress = (
+            progress and hasattr(sys.stderr, "write") and not getattr(sys.stderr, "closed", 0)
+        )
+    if progress is None and watched:
+        return _QUIET_SECONDS
+    return 0.0 if progress else math.inf
 
 
 def _progress_bar() -> Any:

@@ -14,7 +14,7 @@ from studies import table
 
 import rps_jax
 from rps_jax import simulate
-from rps_jax._cli import arguments, commands, main
+from rps_jax._cli import arguments, cache, main
 from rps_jax._read.dialect import Dialect
 
 SIZES = ["=1+1", "$25,000", "-x"]
@@ -28,7 +28,7 @@ COMMAND = str(Path(sysconfig.get_path("scripts")) / "rps-jax")
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.setattr(commands, "_cache_compilations", lambda: None)
+    monkeypatch.setattr(cache, "enable", lambda: None)
     FRAME.to_csv("table.csv", index=False)
 
 
@@ -84,7 +84,7 @@ def test_the_summary_has_what_one_looks_at_first(run):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (FIT, "[--levels, --strata]"),
+        (FIT, "[--levels, --unordered, --strata]"),
         ([*FIT, *LEVELS, "--tau", "0.9", "--top", "3"], "only one threshold"),
         ([*FIT, *LEVELS, "--tau", "much"], "--tau"),
         ([*FIT, *LEVELS, "--bins", "x1=some"], "bins="),

@@ -215,7 +215,13 @@ def test_weights_that_look_like_counts_warn():
 
 
 def test_lack_of_fit_finds_an_effect_that_was_pooled_away():
-    assert fit(FRAME.assign(y=FRAME.y + FRAME.x1), max_pools=1).lack_of_fit().set_index("feature")["p"].min() < 0.001
+    assert (
+        fit(FRAME.assign(y=FRAME.y + FRAME.x1), max_pools=1)
+        .lack_of_fit()
+        .set_index("feature")["p"]
+        .min()
+        < 0.001
+    )
     assert fit(penalty=0, top=1).lack_of_fit()["p"].min() > 0.999
 
 

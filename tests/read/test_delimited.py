@@ -179,7 +179,7 @@ REFUSED = {
     "cut-off workbook": (b"PK\x03\x04 and no more", "damaged"),
     "cut-off Parquet": (b"PAR1 and no more", "damaged"),
     "cut-off Stata": (b"<stata_dta> and no more", "damaged"),
-    "old workbook": (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
+    "old workbook": (b"\xd0\xcf\x11\xe0", "not a workbook without a password"),
     "stray byte": (CSV.encode() + b"1,petit,3,\xe9\n", "mostly UTF-8, but line 92"),
     "binary": (bytes(range(256)) * 9, "not a table"),
 }

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import math
 import pickle
@@ -116,6 +117,22 @@ def test_bad_files(tmp_path):
             archive.writestr(entry, json.dumps({"format": "rps-jax set", "version": 999}))
         with pytest.raises(ValueError, match=words):
             rps_jax.load(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "subject"),
+    [
+        (lambda members: {"scores": members.scores + 1}, "the scores"),
+        (lambda members: {"scores": members.scores[:-1]}, "the members"),
+        (lambda members: {"choices": {b: c + 99 for b, c in members.choices.items()}}, "members"),
+    ],
+)
+def test_parts_that_disagree(tmp_path, change, subject):
+    rps = fit(STUDIES["mean"], top=9)
+    rps._members = dataclasses.replace(rps._members, **change(rps._members))
+    rps.save(tmp_path / "set")
+    with pytest.raises(ValueError, match=f"disagree about .*{subject}"):
+        rps_jax.load(tmp_path / "set")
 
 
 def version_1_study():

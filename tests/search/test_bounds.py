@@ -14,7 +14,8 @@ from studies import FOURS, PAIRS, fit, table
 
 from rps_jax._base.arrays import binary
 from rps_jax._kernels import boxes, segments, sweep
-from rps_jax._runtime.devices import Devices, host_cpu
+from rps_jax._runtime.devices import Devices
+from rps_jax._runtime.process import host_device
 from rps_jax._search import frontier
 from rps_jax._search.merges import groups, prices
 from rps_jax._search.nodes import LEAF
@@ -32,7 +33,7 @@ def setting(study, dtype):
     problem = fit(study, top=1)._problem
     grids = study.grids(study.profile(study.cells[0]))
     scores = np.array([study.score(pools) for pools in grids]) - problem.objective.constant
-    devices = Devices(host_cpu(), dtype=dtype)
+    devices = Devices(host_device(), dtype=dtype)
     return problem.blocks[0].tallies[0], problem.objective.scoring, devices, scores
 
 
@@ -105,7 +106,7 @@ def test_merge_bounds(study):
 def test_prices_of_a_pair_sum_to_the_best_matching(seed):
     shape = (2, 4, 3)
     study = Study(table(shape, 40, seed), shape, controls=(0,), pool_across=(0,), penalty=0.05)
-    problem, devices = fit(study, top=1)._problem, Devices(host_cpu())
+    problem, devices = fit(study, top=1)._problem, Devices(host_device())
     [block], scoring = problem.blocks, problem.objective.scoring
     cuts = np.random.default_rng(seed).random((2, 1, 5)) < 0.3
     pools = groups.lay_out(block, cuts, scoring, devices)

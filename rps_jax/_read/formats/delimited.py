@@ -1,241 +1,238 @@
 """Reading CSV and its relatives. The layout is guessed from a sample; pandas reads the rest."""
 
-import codecs
 import contextlib
 import csv
 import dataclasses
-import gzip
+import functools
 import io
 import itertools
+import lzma
 import re
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from rps_jax._base import checks
-from rps_jax._read import text
+from rps_jax._read import margins, marks, text
 from rps_jax._read.dialect import Dialect, option
+from rps_jax._read.formats import encodings
+from rps_jax._read.formats.file import File
 from rps_jax._read.header import Header, Wanted, find_header
-from rps_jax._read.table import Table, matches
+from rps_jax._read.table import Table
 
 _SAMPLE_BYTES = 2**20
 _SAMPLE_ROWS = 200
-_MARKS = {  # the longer marks first
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950)]
+_BLANKS = {form(mark) for mark in text.MISSING for form in (str, str.lower, str.upper, str.title)}
+_WHOLE = re.compile(r"-?(0|[1-9][0-9]*)")
+_AMOUNT = re.compile(rf"{_WHOLE.pattern}([.,][0-9]+)?([eE][-+]?[0-9]+)?")
 
 
-def read(path: Path, wanted: Wanted, dialect: Dialect, *, gzipped: bool) -> Table:
+def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
     try:
-        with (gzip.open if gzipped else open)(path, "rb") as file:
-            sample = file.read(_SAMPLE_BYTES)
-            encoding = dialect.encoding or _unicode_encoding(sample, path)
-            try:
-                return _File(path, gzipped, encoding, wanted, dialect).table()
-            except UnicodeError:
-                if dialect.encoding or encoding != "utf-8":
-                    raise
-            file.seek(0)
-            _refuse_mixed_encodings(file, path)
-        encoding = _code_page(sample, wanted, path)
-        return _File(path, gzipped, encoding, wanted, dialect).table()
+        sample = file.read(_SAMPLE_BYTES)
+        encoding = dialect.encoding or encodings.unicode_encoding(sample, file.name)
+        try:
+            return _Text(file, encoding, wanted, dialect).table()
+        except UnicodeError:
+            if dialect.encoding or encoding != "utf-8":
+                raise
+        with file.open() as lines:
+            encodings.refuse_mixed_encodings(lines, file.name)
+        encoding = encodings.code_page(sample, wanted, file.name)
+        return _Text(file, encoding, wanted, dialect).table()
     except UnicodeError:
-        raise ValueError(f"{path} is not valid {encoding}. Set {option('encoding')}.") from None
-    except (EOFError, gzip.BadGzipFile, zlib.error, csv.Error) as error:
-        raise ValueError(f"{path} is damaged, or is not a table: {error}") from None
-
-
-def _unicode_encoding(sample: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS.items():
-        if sample.startswith(mark):
-            return encoding
-    if b"\0" not in sample:
-        return "utf-8"
-    even, odd = sample[0::2].count(0), sample[1::2].count(0)
-    if max(even, odd) < len(sample) // 8 or min(even, odd) > max(even, odd) // 8:
         raise ValueError(
-            f"{path} is not a table that rps-jax reads: CSV, TSV, xlsx, Parquet or Stata."
-        )
-    return "utf-16-be" if even > odd else "utf-16-le"
+            f"{file.name} is not valid {encoding}. Set {option('encoding')}."
+        ) from None
+    except (EOFError, OSError, zlib.error, lzma.LZMAError, csv.Error) as error:
+        raise ValueError(f"{file.name} is damaged, or is not a table: {error}") from None
 
 
-def _refuse_mixed_encodings(lines: Iterable[bytes], path: Path) -> None:
-    """UTF-8 with a stray byte is not a code page: read as one, each accented level would split."""
-    accented = ((number, line) for number, line in enumerate(lines, 1) if not line.isascii())
-    valid, invalid = 0, []
-    for number, line in itertools.islice(accented, 10_000):
-        if "\ufffd" in line.decode(errors="replace"):
-            invalid.append(number)
-        else:
-            valid += 1
-    if valid > len(invalid):
-        where = f"line {invalid[0]}" if invalid else "a late line"
-        raise ValueError(
-            f"{path} is mostly UTF-8, but {where} is not. Mend it, or set {option('encoding')}."
-        )
-
-
-def _code_page(sample: bytes, wanted: Wanted, path: Path) -> str:
-    """The code page in which most of the user's own words appear. The file cannot say."""
-    words = [text.fold(word) for word in (*wanted.columns, *wanted.levels)]
-    words = [word for word in words if not word.isascii()]
-
-    def merit(page: str) -> tuple[int, bool]:
-        decoded = text.fold(sample.decode(page, "replace"))
-        return sum(word in decoded for word in words), "\ufffd" not in decoded[:-1]
-
-    page = max([*_CODE_PAGES, "mac-roman"], key=merit)
-    if not merit(page)[0]:
-        checks.warn(
-            f"{path} is not UTF-8, so it was read as {page}. If names look wrong, set "
-            f"{option('encoding')}."
-        )
-    return page
-
-
-class _File:
-    def __init__(
-        self, path: Path, gzipped: bool, encoding: str, wanted: Wanted, dialect: Dialect
-    ) -> None:
-        self._path, self._gzipped, self._encoding, self._wanted = path, gzipped, encoding, wanted
+class _Text:
+    def __init__(self, file: File, encoding: str, wanted: Wanted, dialect: Dialect) -> None:
+        self._file, self._encoding, self._wanted = file, encoding, wanted
+        self._quoting = csv.QUOTE_NONE if dialect.quotes == "plain" else csv.QUOTE_MINIMAL
         self._newline: str | None = "\n"
-        with self._open() as file:
-            sample = file.read(_SAMPLE_BYTES).lstrip("\ufeff")
+        with self._open() as content:
+            sample = content.read(_SAMPLE_BYTES).lstrip("\ufeff")
         if re.search("\r[^\n]", sample):  # translating line ends is slow, so only old Macs' are
             self._newline = None
         if not sample.strip():
-            raise ValueError(f"The file {path} is empty.")
+            raise ValueError(f"The file {file.name} is empty.")
         layouts: dict[str, tuple[Header, list[list[str]]]] = {}
-        for delimiter in dialect.delimiter or ",;\t|":
-            reader = csv.reader(
-                io.StringIO(sample, None), delimiter=delimiter, skipinitialspace=True
-            )
-            rows = _first_rows(reader, _SAMPLE_ROWS + (dialect.header_row or 0))
-            if rows:
+        for delimiter in dialect.delimiter or ",;\t| ":
+            reader = self._split(io.StringIO(sample, None), delimiter)
+            if rows := _first_rows(reader, _SAMPLE_ROWS + (dialect.header_row or 0)):
                 header = find_header(rows, wanted, dialect.header_row)
-                layouts[delimiter] = header, rows[header.row + 1 :]
+                if delimiter != " " or not layouts or wanted.all_in(header.names):
+                    layouts[delimiter] = header, rows[header.row + 1 :]
         if not layouts:
             raise csv.Error("its first line has no end")
         self._delimiter = max(
-            layouts, key=lambda d: (layouts[d][0].found, len(layouts[d][0].names))
+            layouts, key=lambda d: (layouts[d][0].found, d != " ", len(layouts[d][0].names))
         )
-        self._header, self._sample = layouts[self._delimiter]
+        header, rows = layouts[self._delimiter]
+        further = margins.further_headers(rows)
+        self._skipped, self._sample = header.row + 1 + further, rows[further:]
+        self._names = ["", *header.names] if _has_row_names(header, self._sample) else header.names
         self._dialect = dataclasses.replace(dialect, delimiter=self._delimiter)
 
     def table(self) -> Table:
-        names = self._header.names
+        names = self._names
         if not self._wanted.all_in(names):  # the caller's error will name the missing column
             return Table(pd.DataFrame([names], columns=names), self._dialect, self._place)
-        decimal = self._dialect.decimal or self._usual_decimal()
-        numeric = {place for name in self._wanted.numeric for place in matches(name, names)}
-        places = self._wanted.places(names)
-        # Plain numbers parse twice as fast as categories do.
-        worded = {p for p in places if p not in numeric and not self._looks_plain(p)}
-        types = {place: self._text_type(place) for place in worded}
-        frame = self._parse(types, numeric, decimal or ".")
-        # Anything else, or under a doubtful decimal mark, is left to the careful reader.
-        plain = "iuf" if decimal else "iu"
-        if unsure := [p for p in places if p not in worded and frame[p].dtype.kind not in plain]:
-            types |= {
-                place: str if place in numeric else self._text_type(place) for place in unsure
-            }
-            frame = self._parse(types, numeric, ".")
-
+        frame = self._frame()
         blank = _is_blank(frame[len(names) - 1])
         empty = blank
         if blank.any():  # the mark of an empty row, and of a short one
             empty = blank.copy()
             empty[blank] = np.all([_is_blank(frame[place][blank]) for place in frame], axis=0)
         extra = any(not _is_blank(frame[place]).all() for place in frame.columns[len(names) :])
-        if extra or ((blank & ~empty).any() and not self._evenly_delimited(frame)):
-            self._check_widths()
-        frame = frame.iloc[:, : len(names)].set_axis(names, axis=1)
-        if empty.any():
-            frame = frame[~empty]
-        records = frame.index
-        return Table(
-            frame, self._dialect, lambda row: self._place(records[row]), decimal, typed=False
+        lines, delimiters, quoted = self._census()
+        if quoted and lines > len(frame):
+            self._check_quotes()
+        ragged = extra or (
+            (blank & ~empty).any() and (quoted or delimiters != len(frame) * (frame.shape[1] - 1))
         )
 
-    def _looks_plain(self, place: int) -> bool:
-        cells = (row[place] for row in self._sample if len(row) > place)
-        return all(re.fullmatch(r"-?[0-9]*(\.[0-9]+)?", cell) for cell in cells)
+        frame = frame.iloc[:, : len(names)].set_axis(names, axis=1)
+        frame = frame[~empty] if empty.any() else frame
+        witness = functools.partial(
+            marks.witness, list(map(self._sampled, range(len(names))[:200]))
+        )
+        table = Table(frame, self._dialect, self._place, typed=False, witness=witness)
+        table = margins.trim(table, self._wanted)
+        if ragged:
+            self._check_widths(set(frame.index.difference(table.frame.index)))
+        return table
+
+    def _frame(self) -> pd.DataFrame:
+        """pandas reads what is plainly numbers. The rest stays text, for the careful reader."""
+        wanted, names = self._wanted, self._names
+        places = wanted.places(names)
+        numeric = set(wanted.places(names, wanted.numeric))
+        numeric |= {p for p in wanted.places(names, wanted.either) if self._looks_like(p, _AMOUNT)}
+        numeric -= set(wanted.places(names, wanted.spelt))
+        evidence = {place: marks.weigh(self._sampled(place)) for place in sorted(numeric)}
+        decimal = self._dialect.decimal or next((e.mark for e in evidence.values() if e.mark), ".")
+        usual = self._delimiter == "," and decimal == "."
+
+        def is_trusted(place: int, column: pd.Series) -> bool:
+            if types.get(place) == "category":  # pandas may have made numbers of them
+                return all(isinstance(level, str) for level in column.cat.categories)
+            if column.dtype.kind != "f":
+                return place in types or column.dtype.kind in "iu"
+            if place not in numeric:  # levels with fractions may be codes, as 1.1 and 1.10 are
+                return usual and not (column % 1 > 0).any()
+            mark, _, trimmed = evidence[place]
+            return bool(
+                self._dialect.decimal or mark == decimal or (usual and not (mark or trimmed))
+            )
+
+        # Plain numbers parse twice as fast as categories do.
+        spelt = wanted.places(names, wanted.spelt)
+        worded = [
+            p for p in places if p in spelt or not (p in numeric or self._looks_like(p, _WHOLE))
+        ]
+        types = {place: self._text_type(place) for place in worded}
+        frame = self._parse(types, numeric, decimal)
+        if unsure := [p for p in places if not is_trusted(p, frame[p])]:
+            frame = self._parse(types | dict.fromkeys(unsure, str), numeric, decimal)
+        return frame
+
+    def _sampled(self, place: int) -> list[str]:
+        return [row[place] for row in self._sample if len(row) > place]
+
+    def _looks_like(self, place: int, pattern: re.Pattern[str]) -> bool:
+        return all(cell in _BLANKS or pattern.fullmatch(cell) for cell in self._sampled(place))
 
     def _text_type(self, place: int) -> Any:
         """Categories are compact for levels, but very slow to build for an identifier."""
-        distinct = {row[place] for row in self._sample if len(row) > place}
-        return "category" if 2 * len(distinct) <= len(self._sample) else str
-
-    def _usual_decimal(self) -> str | None:
-        cells = itertools.chain.from_iterable(row[:200] for row in self._sample)
-        votes, _ = text.decimal_marks(cells)
-        if votes[","] > votes["."]:
-            return ","
-        return "." if votes["."] or self._delimiter == "," else None
+        values = set(self._sampled(place))
+        few = 2 * len(values) <= len(self._sample)
+        return "category" if few and not all(map(_AMOUNT.fullmatch, values)) else str
 
     def _parse(
         self, types: dict[int, Any], numeric: set[int], decimal: str, width: int = 0
     ) -> pd.DataFrame:
-        width = width or max(map(len, [self._header.names, *self._sample]))
-        marks = {place: text.MISSING if place in numeric else [""] for place in range(width)}
-        with self._open() as file, warnings.catch_warnings():
+        width = width or max(map(len, [self._names, *self._sample]))
+        words = [mark for mark in self._dialect.missing if not text.is_number(mark)]
+        blanks = {p: [*_BLANKS, *words] if p in numeric else [""] for p in range(width)}
+        with self._open() as content, warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            reader = self._reader(file)
-            _first_rows(reader, self._header.row + 1)
+            reader = self._under_header(content)
             # Given the path of a plain file, pandas can read it on several cores.
             plain = reader.line_num == 1 and self._newline and self._encoding == "utf-8"
-            by_path = plain and not self._gzipped
+            by_path = plain and self._file.path and str(self._file.path).isprintable()
             try:
                 return pd.read_csv(
-                    self._path if by_path else file,
+                    self._file.path if by_path else content,
                     skiprows=1 if by_path else 0,
                     compression=None,
                     sep=self._delimiter,
+                    quoting=self._quoting,
                     names=range(width),
                     dtype=types,
                     decimal=decimal if decimal != self._delimiter else "\x01",
-                    na_values=marks,
+                    na_values=blanks,
                     keep_default_na=False,
                     skip_blank_lines=False,
                     skipinitialspace=True,
                 )
             except pd.errors.ParserError as error:
-                widest = self._check_widths()
+                self._check_quotes()
+                widest = max(len(fields) for _, fields in self._records())
                 if widest <= width:
+                    self._check_widths(set())
                     raise csv.Error(error) from None
         return self._parse(types, numeric, decimal, widest)
 
-    def _evenly_delimited(self, frame: pd.DataFrame) -> bool:
-        """A quick proof that no row is short, for files without quotes."""
-        delimiters = 0
-        with self._open() as file:
-            _first_rows(self._reader(file), self._header.row + 1)
-            while chunk := file.read(2**22):
-                if '"' in chunk:
-                    return False
-                delimiters += chunk.count(self._delimiter)
-        return bool(delimiters == len(frame) * (frame.shape[1] - 1))
+    def _census(self) -> tuple[int, int, bool]:
+        """The lines and delimiters under the header, and whether there is a quotation mark."""
+        lines, delimiters, quoted, last = 0, 0, False, "\n"
+        with self._open() as content:
+            self._under_header(content)
+            while chunk := content.read(2**22):
+                lines, delimiters = (
+                    lines + chunk.count("\n"),
+                    delimiters + chunk.count(self._delimiter),
+                )
+                quoted, last = quoted or '"' in chunk, chunk[-1]
+        return lines + (last != "\n"), delimiters, quoted and self._quoting != csv.QUOTE_NONE
 
-    def _check_widths(self) -> int:
-        """Refuse a ragged row. Returns the widest row's width, empty trailing fields included."""
-        names = self._header.names
+    def _check_quotes(self) -> None:
+        """A value may span lines, but not lines that are rows of the table."""
+        places = self._wanted.places(self._names, self._wanted.numeric)
+        line = 0
+        try:
+            for line, fields in self._records():  # noqa: B007
+                for swallowed in self._delimiter.join(fields).split("\n")[1:]:
+                    cells = swallowed.split(self._delimiter)
+                    if len(cells) >= len(self._names) and all(
+                        text.is_number(cells[p]) for p in places
+                    ):
+                        raise csv.Error
+        except csv.Error:
+            raise ValueError(
+                f"{self._file.name}, line {line}: a stray quotation mark there, or just after, "
+                "would swallow the rows that follow. Remove it or, if no value is in quotes on "
+                f"purpose, set {option('quotes')} to 'plain'."
+            ) from None
+
+    def _check_widths(self, skipped: set[int]) -> None:
+        names = self._names
         named = max(place for place, name in enumerate(names) if name) + 1
-        widest = 0
-        for line, fields in self._records():
-            widest = max(widest, len(fields))
-            if named <= len(fields) <= len(names) or not "".join(fields).strip():
+        for record, (line, fields) in enumerate(self._records()):
+            if (
+                named <= len(fields) <= len(names)
+                or record in skipped
+                or not "".join(fields).strip()
+            ):
                 continue
-            where = f"{self._path}, line {line}"
+            where = f"{self._file.name}, line {line}"
             if len(fields) < named:
                 raise ValueError(
                     f"{where}: the row has {len(fields)} of {named} fields. It ends with "
@@ -248,7 +245,6 @@ class _File:
                     f"The value {extra[:80]!r} lies past the last column, {names[named - 1]!r}. "
                     f"Put quotes around any value that holds {self._delimiter!r}."
                 )
-        return widest
 
     def _place(self, record: int) -> str:
         line, _ = next(itertools.islice(self._records(), record, None))
@@ -256,20 +252,36 @@ class _File:
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         """The rows under the header, each with the line on which it starts."""
-        with self._open() as file:
-            reader = self._reader(file)
-            _first_rows(reader, self._header.row + 1)
+        with self._open() as content:
+            reader = self._under_header(content)
             line = reader.line_num + 1
             for fields in reader:
                 yield line, fields
                 line = reader.line_num + 1
 
-    def _reader(self, file: IO[str]) -> Any:
-        return csv.reader(iter(file.readline, ""), delimiter=self._delimiter, skipinitialspace=True)
+    def _under_header(self, content: IO[str]) -> Any:
+        reader = self._split(content, self._delimiter)
+        _first_rows(reader, self._skipped)
+        return reader
+
+    def _split(self, content: IO[str], delimiter: str) -> Any:
+        options: dict[str, Any] = {"quoting": self._quoting, "skipinitialspace": True}
+        return csv.reader(iter(content.readline, ""), delimiter=delimiter, **options)
 
     def _open(self) -> IO[str]:
-        opener: Any = gzip.open if self._gzipped else open
-        return opener(self._path, "rt", encoding=self._encoding, newline=self._newline)
+        return io.TextIOWrapper(self._file.open(), self._encoding, newline=self._newline)
+
+
+def _has_row_names(header: Header, rows: list[list[str]]) -> bool:
+    """R writes them without a heading, so that every row is one field longer than the header."""
+    rows = [row for row in rows[:-1] if row]  # the sample's last may be cut short
+    longer = all(len(row) == len(header.names) + 1 for row in rows) and any(row[-1] for row in rows)
+    names = {row[0] for row in rows}
+    return (
+        longer
+        and len(names) == len(rows) > 1
+        and not any(marks.weigh([name]).mark for name in names)
+    )
 
 
 def _first_rows(reader: Iterator[list[str]], count: int) -> list[list[str]]:

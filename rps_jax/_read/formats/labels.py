@@ -1,0 +1,61 @@
+"""Codes with value labels, as statistical packages keep them."""
+
+import collections
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from rps_jax._read import text
+from rps_jax._read.dialect import Dialect
+from rps_jax._read.formats.file import numbered
+from rps_jax._read.header import Wanted
+from rps_jax._read.table import Table
+
+
+def labelled(
+    frame: pd.DataFrame,
+    labels: Mapping[Hashable, Mapping[Any, str]],
+    wanted: Wanted,
+    dialect: Dialect,
+) -> Table:
+    """Labels become levels in the order of their codes, except in columns wanted as numbers."""
+    table, header = numbered(frame, dialect), list(frame.columns)
+    declared = set(map(text.fold, wanted.levels))
+    for name in (header[place] for place in wanted.places(header)):
+        if not (names := labels.get(name)):
+            continue
+        column = table.column(name, "features")
+        missing = [
+            c for c, label in names.items() if any(map(column.is_marked_missing, (c, label)))
+        ]
+        table.frame[name] = values = column.values.mask(column.values.isin(missing))
+        codes = [
+            c for c in sorted(values.dropna().unique().tolist()) if not column.is_marked_missing(c)
+        ]
+        plain = {c: int(c) if isinstance(c, float) and c.is_integer() else c for c in codes}
+        named = [names[code] for code in codes if code in names]
+        by_code = declared.isdisjoint(map(text.fold, named)) and declared >= set(
+            map(text.fold, plain.values())
+        )
+        # A few labels, such as "90 or more", do not make a covariate's numbers into groups.
+        amounts = header.index(name) in wanted.places(header, wanted.either) and len(named) < len(
+            codes
+        )
+        if (
+            not named
+            or by_code
+            or amounts
+            or header.index(name) in wanted.places(header, wanted.numeric)
+        ):
+            continue
+        uses = collections.Counter(map(text.fold, named))
+        levels = [
+            code
+            if code not in names
+            else names[code] + f" ({code})" * (uses[text.fold(names[code])] > 1)
+            for code in plain.values()
+        ]
+        places = pd.Index(codes).get_indexer(values)
+        table.frame[name] = pd.Categorical.from_codes(places, levels, ordered=True)
+    return table
