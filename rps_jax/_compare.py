@@ -54,7 +54,7 @@ def compare_controls(
     kinds = {kind: settings.pop(kind, None) for kind in ("tau", "epsilon", "threshold", "top")}
     rule = Threshold.choose(**kinds) or DEFAULT
     features, across = checks.names("features", features), settings.pop("pool_across", ())
-    columns = {key: settings.get(key) for key in ("levels", "bins", *SINGLE, *SEVERAL)}
+    columns = {key: settings.get(key) for key in ("levels", "bins", "unordered", *SINGLE, *SEVERAL)}
     named = [name for controls in structures for name in controls]
     request = Request.check(outcome, features, controls=named, pool_across=across, **columns)
     table = read_table(data, request.wanted, Dialect.check(settings.pop("read", None)))

@@ -3,6 +3,7 @@
 import datetime
 import inspect
 import math
+import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -23,8 +24,9 @@ from rps_jax._read.source import read_table
 from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
 from rps_jax._runtime import hardware
+from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.monitor import Stats
-from rps_jax._search import Planner, Solver
+from rps_jax._search import Attempt, Journal, Planner, Solution, Stopped
 from rps_jax._set import RashomonSet
 
 _NO_PART_IN_THE_SET = ("data", "progress", "devices", "precision", "checkpoint")
@@ -67,11 +69,13 @@ def fit(
     trials: Hashable | None = None,
     exposure: Hashable | None = None,
     unordered: Iterable[Hashable] = (),
+    partial: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> RashomonSet:
     """Find every near-optimal way to pool the combinations of `features`.
 
     A partition scores `loss / n + penalty · pools`, and its posterior is proportional to
-    `exp(−eta · score)`. The set is complete, or the call raises.
+    `exp(−eta · score)`. The set is complete or the call raises, unless `partial` is set.
 
     Args:
         data: A DataFrame (pandas or polars), an Arrow table, a dict of columns, or the path of a
@@ -109,6 +113,9 @@ def fit(
         max_pools: Consider only partitions with at most this many pools in all.
         max_size: Raise rather than build a larger set than this.
         time_limit: Seconds after which to raise a `TimeoutError` with the bounds so far.
+        partial: Return the best members found, if the search meets `time_limit`, `memory` or
+            Ctrl-C. Without it, the error carries that set as `.partial`.
+        checkpoint: A file that the search keeps up to date, and from which the same call goes on.
         progress: Whether to show a progress bar. By default, long runs show one to a person.
         devices: A number of local devices, "all" (of every host), or a list. By default one.
         precision: In which to prune. Scores are float64 either way. By default "float64" wherever
@@ -134,6 +141,10 @@ def fit(
         for name, value in {"eta": eta, "variance": variance, "g": g}.items()
     )
     check_prior(prior)
+    if not isinstance(partial, bool | np.bool_):
+        raise TypeError(f"partial= must be True or False, not {partial!r}.")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise TypeError(f"checkpoint= must be the path of a file, not {checkpoint!r}.")
     request = Request.check(
         outcome,
         features,
@@ -157,18 +168,36 @@ def fit(
     rows = prepare(read_table(data, request.wanted, Dialect.check(read)), request)
     problem = _pose(rows, model, prior, penalty, eta, variance, g, max_pools, call)
     del rows
-    planner = Planner(problem.blocks, runner, hardware.overrides.get().kernel)
-    monitor = runner.monitor
+    journal = (
+        Journal(checkpoint, f"{problem.fingerprint}, {wanted!r}")
+        if checkpoint is not None
+        else Journal()
+    )
+    planner = Planner(problem.blocks, runner, hardware.overrides.get().kernel, journal)
     try:
-        solution = Solver(problem.blocks, problem.objective, planner, max_size).solve(wanted)
-    finally:
-        monitor.close()
-    members = Members.of(problem, range(len(problem.blocks)), solution)
+        solution = Attempt(problem.objective, planner, max_size).solve(wanted)
+    except Stopped as stopped:
+        found = stopped.solution and _as_set(problem, stopped.solution, wanted, runner)
+        if partial and found is not None:
+            checks.warn(
+                f"The search did not finish, so the set is partial. {stopped.cause}".strip()
+            )
+            return found
+        stopped.cause.partial = found  # type: ignore[attr-defined]
+        raise stopped.cause from None
+    journal.save()
+    return _as_set(problem, solution, wanted, runner)
+
+
+def _as_set(
+    problem: Problem, solution: Solution, wanted: Threshold, runner: Devices
+) -> RashomonSet:
+    members, monitor = Members.of(problem, range(len(problem.blocks)), solution), runner.monitor
     used = tuple(map(str, runner.devices))
     stats = Stats(
         monitor.visited, monitor.pruned, monitor.seconds, tuple(sorted(monitor.kernels)), used
     )
-    return RashomonSet(members, wanted, solution.threshold, solution.best, stats)
+    return RashomonSet(members, wanted, solution.threshold, solution.best, stats, solution.gap)
 
 
 def _pose(

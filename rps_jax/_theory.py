@@ -14,6 +14,8 @@ from rps_jax._base.threshold import TOLERANCE
 from rps_jax._design.design import Design, unravel
 from rps_jax._design.feature import Feature
 from rps_jax._design.request import Request
+from rps_jax._geometry.axis import Axis
+from rps_jax._geometry.grid import Grid
 from rps_jax._results.verdict import Verdict, judge
 
 Levels = Mapping[Any, int] | Iterable[int]
@@ -24,6 +26,7 @@ def count_partitions(
     *,
     controls: Iterable[Hashable] = (),
     strata: Iterable[Hashable] = (),
+    unordered: Iterable[Hashable] = (),
     pools: int | None = None,
     max_pools: int | None = None,
 ) -> int:
@@ -39,26 +42,27 @@ def count_partitions(
     """
     named = dict(levels) if isinstance(levels, Mapping) else dict(enumerate(levels))
     lengths = [checks.count("levels", length) for length in named.values()]
-    roles = Request.check(None, list(named), controls=controls, strata=strata).roles
-    shapes: collections.Counter[tuple[int, ...]] = collections.Counter({(): 1})
-    for length, role in zip(lengths, roles):
+    request = Request.check(
+        None, list(named), controls=controls, strata=strata, unordered=unordered
+    )
+    shapes: collections.Counter[tuple[Axis, ...]] = collections.Counter({(): 1})
+    for m, (length, role) in enumerate(zip(lengths, request.roles)):
         options = {"ordered": [length], "stratum": [1] * length, "control": [1, length - 1]}[role]
-        grown: collections.Counter[tuple[int, ...]] = collections.Counter()
+        grown: collections.Counter[tuple[Axis, ...]] = collections.Counter()
         for shape, profiles in shapes.items():
             for option in filter(None, options):
-                grown[tuple(sorted([*shape, option]))] += profiles
+                grown[tuple(sorted([*shape, Axis(option, m not in request.unordered)]))] += profiles
         shapes = grown
     if pools is None and max_pools is None:
-        return 2 ** sum(profiles * (sum(shape) - len(shape)) for shape, profiles in shapes.items())
+        return math.prod(Grid(shape).sigmas ** profiles for shape, profiles in shapes.items())
 
     limits = {"pools": pools, "max_pools": max_pools}
     most = min(checks.count(name, v, at_least=0) for name, v in limits.items() if v is not None)
     counts = {0: 1}
     for shape, profiles in shapes.items():
         by_pools = {1: 1}
-        for length in shape:
-            rows = {cuts + 1: math.comb(length - 1, cuts) for cuts in range(length)}
-            by_pools = _convolve(by_pools, rows, operator.mul, most)
+        for axis in shape:
+            by_pools = _convolve(by_pools, axis.tilings, operator.mul, most)
         for _ in range(profiles):
             counts = _convolve(counts, by_pools, operator.add, most)
     return sum(counts.values()) if pools is None else counts.get(pools, 0)
@@ -76,20 +80,26 @@ def pool_cap(threshold: float, penalty: float, *, least_loss: float = 0.0) -> in
 
 
 def check_partition(
-    labels: Any, *, controls: Iterable[int] = (), pool_across: Iterable[int] = ()
+    labels: Any,
+    *,
+    controls: Iterable[int] = (),
+    pool_across: Iterable[int] = (),
+    unordered: Iterable[int] = (),
 ) -> Verdict:
     """Whether a labelling of cells is permissible: with its Σs if it is, and the reason if not.
 
-    `labels` is an array with an axis for each feature. `controls` and `pool_across` name axes. To
-    use a fitted set's own features, and get a score too, see `RashomonSet.assess`.
+    `labels` is an array with an axis for each feature. The other arguments name axes. To use
+    a fitted set's own features, and get a score too, see `RashomonSet.assess`.
     """
     grid = np.asarray(labels)
     if not grid.size or not grid.ndim:
         raise ValueError("labels= must be an array with an axis for each feature.")
     axes = range(grid.ndim)
-    request = Request.check(None, axes, controls=controls, pool_across=pool_across)
+    request = Request.check(
+        None, axes, controls=controls, pool_across=pool_across, unordered=unordered
+    )
     features = tuple(
-        Feature(f"axis {axis}", role, tuple(range(length)))
+        Feature(f"axis {axis}", role, tuple(range(length)), unordered=axis in request.unordered)
         for axis, role, length in zip(axes, request.roles, grid.shape)
     )
     cells = unravel(np.arange(grid.size), grid.shape)

@@ -40,9 +40,9 @@ def splits(members: Members, whole: Posterior | None) -> pd.DataFrame:
     ]
     rows = []
     for index, profile in enumerate(design.profiles):
-        for bit in np.argsort(profile.axes[profile.grid.bit_axis], kind="stable"):
-            feature, level = design.boundary(profile, bit)
-            boundary = (feature.name, feature.levels[level], feature.levels[level + 1])
+        for bit in np.lexsort([profile.grid.bit_ends[0], profile.axes[profile.grid.bit_axis]]):
+            feature, low, high = design.boundary(profile, bit)
+            boundary = (feature.name, feature.levels[low], feature.levels[high])
             rows.append(
                 (profile.name, *boundary, *(min(1, found[index][bit]) for found in chances))
             )

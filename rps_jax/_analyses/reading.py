@@ -32,6 +32,7 @@ class Reading:
         threshold: float,
         best: float,
         stats: Stats,
+        gap: float | None = None,
         posterior: Posterior | None = None,
     ) -> None:
         self._members, self._problem, self._design = (
@@ -40,6 +41,7 @@ class Reading:
             members.problem.design,
         )
         self._rule, self._threshold, self._best, self._stats = rule, threshold, best, stats
+        self._gap = gap
         self._posterior = posterior or Posterior(members.problem)
 
     def __len__(self) -> int:
@@ -109,6 +111,16 @@ class Reading:
     def stats(self) -> Stats:
         """The search's `visited` and `pruned` nodes, `seconds`, `kernels` and `devices`."""
         return self._stats
+
+    @property
+    def complete(self) -> bool:
+        """Whether every partition under the threshold is proved to be here."""
+        return self._gap is None
+
+    @property
+    def gap(self) -> float:
+        """How far, in log posterior, the best member may be from the MAP; 0 once that is proved."""
+        return self._gap or 0.0
 
     @property
     def coverage(self) -> float | None:
@@ -267,11 +279,13 @@ class Reading:
             raise ValueError("narrow needs one of tau=, epsilon=, threshold=, top= or mass=.")
         size, highest = self._cut(rule)
         members = self._members[:size].copy()
-        return type(self)(members, rule, highest, self._best, self._stats, self._posterior)
+        return type(self)(
+            members, rule, highest, self._best, self._stats, self._gap, self._posterior
+        )
 
     @property
-    def _state(self) -> tuple[Members, Threshold, float, float, Stats]:
-        return self._members, self._rule, self._threshold, self._best, self._stats
+    def _state(self) -> tuple[Members, Threshold, float, float, Stats, float | None]:
+        return self._members, self._rule, self._threshold, self._best, self._stats, self._gap
 
     @property
     def _some(self) -> Members:

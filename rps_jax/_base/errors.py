@@ -7,3 +7,7 @@ class TooLargeError(ValueError, MemoryError):
 
 class CannotShowError(ValueError):
     """A table or a plot would have too many rows to be of use, or none."""
+
+
+class OutOfMemory(TooLargeError):
+    """The memory budget is spent."""

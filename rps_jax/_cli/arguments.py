@@ -114,6 +114,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = _adder(fit, "running")
     add("max_size", "stop rather than build a larger set (default 1e7)", **count)
     add("time_limit", "seconds", **number)
+    add("partial", "at a limit or Ctrl-C, keep the best found so far", action="store_true")
+    add("checkpoint", "keep the search's state here, and go on from it", metavar="FILE")
     add("memory", "the search's budget in GB (default 2)", **number)
     add("devices", "a number of devices, or all", metavar="N")
     add("precision", "in which to prune: float64 or float32")

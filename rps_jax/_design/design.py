@@ -13,6 +13,7 @@ from rps_jax._base import checks
 from rps_jax._base.errors import CannotShowError
 from rps_jax._design.feature import MISSING, Feature
 from rps_jax._design.levels import MOST_PROFILES
+from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.header import Wanted
@@ -28,22 +29,31 @@ class Profile:
     name: str
     first: np.ndarray  # [M] its lowest level of each feature
     lengths: np.ndarray  # [M]
+    ordered: tuple[bool, ...]  # [M]
     switches: int  # bit m is set if feature m is a control that is on
     occupied: np.ndarray  # [K] its places among the design's occupied cells
 
     @functools.cached_property
     def axes(self) -> np.ndarray:
-        """[A] the features with a choice to make. The longest is last, where bounds are exact."""
-        order = np.argsort(self.lengths, kind="stable")
+        """[A] the features with a choice to make. The widest is last, where bounds are exact."""
+        order = np.argsort([self._axis(m).pieces for m in range(len(self.lengths))], kind="stable")
         return order[self.lengths[order] > 1]
 
     @functools.cached_property
     def grid(self) -> Grid:
-        return Grid(tuple(self.lengths[self.axes].tolist()))
+        return Grid(tuple(map(self._axis, self.axes)))
 
     def local(self, cells: np.ndarray) -> np.ndarray:
         """[Q, M] -> [Q, A]"""
         return (cells - self.first)[:, self.axes]
+
+    def tilings(self, cuts: np.ndarray) -> list[np.ndarray]:
+        """[J] -> for each feature, the piece of each of the profile's levels."""
+        found = dict(zip(self.axes.tolist(), self.grid.tilings(cuts[None])))
+        return [found[m][0] if m in found else np.zeros(1, int) for m in range(len(self.lengths))]
+
+    def _axis(self, m: int) -> Axis:
+        return Axis(int(self.lengths[m]), self.ordered[m])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,18 +117,19 @@ class Design:
         return cells @ strides(self.shape)
 
     def sigma(self, profile: Profile, cuts: np.ndarray) -> dict[Hashable, np.ndarray]:
-        """[J] -> the paper's Σ, with a row for each ordered feature."""
-        owner = profile.axes[profile.grid.bit_axis]
+        """[J] -> the paper's Σ. An unordered feature's row is a matrix over pairs of levels."""
         return {
-            feature.name: (~cuts[owner == m]).astype(np.int8)
-            for m, feature in enumerate(self.features)
-            if feature.role != "stratum"
+            f.name: (tiling[:, None] == tiling if f.unordered else np.diff(tiling) == 0).astype(
+                np.int8
+            )
+            for f, tiling in zip(self.features, profile.tilings(cuts))
+            if f.role != "stratum"
         }
 
-    def boundary(self, profile: Profile, bit: int | np.integer) -> tuple[Feature, int]:
-        """A bit's feature, and the level just below it."""
+    def boundary(self, profile: Profile, bit: int | np.integer) -> tuple[Feature, int, int]:
+        """A bit's feature, and the two levels that it pools or parts."""
         m = profile.axes[profile.grid.bit_axis[bit]]
-        return self.features[m], int(profile.first[m] + profile.grid.bit_level[bit])
+        return self.features[m], *(profile.first[m] + profile.grid.bit_ends[:, bit]).tolist()
 
     def index(self, name: Hashable, argument: str) -> int:
         return feature_index(name, [feature.name for feature in self.features], argument)
@@ -209,7 +220,8 @@ class Design:
                 words.append(f"{feature.name} {'on' if level else 'off'}")
                 switches |= level << m
         name = ", ".join(words) or "all"
-        return Profile(name, np.array(corner), np.array(lengths), switches, occupied)
+        ordered = tuple(not feature.unordered for feature in self.features)
+        return Profile(name, np.array(corner), np.array(lengths), ordered, switches, occupied)
 
 
 def feature_index(name: Hashable, features: Sequence[Hashable], argument: str) -> int:

@@ -17,6 +17,7 @@ from rps_jax._read.table import Column, Distinct
 Role = Literal["ordered", "control", "stratum"]
 MISSING = -1
 MOST_LEVELS = 500
+MOST_UNORDERED = 12  # 13 levels can be grouped in 27 million ways
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +29,10 @@ class Feature:
     edges: tuple[Any, ...] | None = None  # of its bins
     open_ended: bool = False  # whether the outer bins take any value beyond them
     unordered: bool = False  # whether its levels may be grouped in any way
+
+    def __post_init__(self) -> None:
+        if self.unordered:
+            refuse_many_unordered(self.name, len(self))
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -111,10 +116,20 @@ class Feature:
         """Of bins. That of a single value, such as a control's 0, is read as a number."""
         return [name for name in self.names if name[0] in "[("]
 
-    def span(self, first: int, last: int) -> str:
-        if first == last:
-            return self.names[first]
-        return f"{self.names[first]} to {self.names[last]}"
+    def span(self, codes: Sequence[int] | np.ndarray) -> str:
+        """The name of a piece."""
+        if self.unordered or len(codes) == 1:
+            return ", ".join(self.names[code] for code in codes)
+        return f"{self.names[codes[0]]} to {self.names[codes[-1]]}"
+
+
+def refuse_many_unordered(name: Hashable, levels: int) -> None:
+    if levels > MOST_UNORDERED:
+        raise ValueError(
+            f"{checks.show(name)} has {levels:,} levels or more, and unordered= allows "
+            f"{MOST_UNORDERED}. Group them first, keep them apart with strata=, or adjust for them "
+            "with covariates=."
+        )
 
 
 def level_name(level: Any) -> str:

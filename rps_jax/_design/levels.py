@@ -19,13 +19,13 @@ from rps_jax._design.feature import (
     blanks,
     find_spellings,
     level_name,
+    refuse_many_unordered,
     rounded,
 )
 from rps_jax._read import dates, text
 from rps_jax._read.table import Column, Distinct
 from rps_jax._read.text import as_number
 
-MOST_UNORDERED = 12
 MOST_PROFILES = 10_000
 _FEW_LEVELS = 30  # so many are never taken for an identifier
 _GLANCE = 50_000
@@ -162,6 +162,8 @@ class Levelled:
     def _refuse_many(self, levels: int, rows: float = math.inf) -> None:
         most = MOST_PROFILES if self._role == "stratum" else MOST_LEVELS
         name = checks.show(self._name)
+        if self._unordered and levels > _FEW_LEVELS:  # too many, however they are spelt
+            refuse_many_unordered(self._name, levels)
         if levels > most:
             raise ValueError(
                 f"{name} has more than {most:,} distinct values, the most that a feature may have. "

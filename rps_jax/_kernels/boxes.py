@@ -1,195 +1,281 @@
-"""Bounds from a table of boxes.
+"""Tables of boxes.
 
-Every pool is a box: a product of one interval for each axis. The table holds each box's cost. Its
+Every pool is a box: a product of one piece of each axis. The *table* holds each box's cost. Its
 *relaxations* drop the axes one by one, last first, letting each box of the earlier axes tile the
 dropped axis in its own cheapest way. A real Σ must tile them all alike, so it costs no less.
 
-The table and its relaxations lie end to end in one flat array, and a `View` says where to read.
-One compiled kernel thus serves every depth of the search. The array ends in a row of zeros.
+The table is made one *slab* at a time: the part under one box of the first few axes.
 """
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 
-from rps_jax._kernels import intervals
-from rps_jax._kernels.scoring import Price, Rule, pool_losses
+from rps_jax._geometry.axis import Axis
+from rps_jax._geometry.grid import Grid
+from rps_jax._kernels.axes import intervals, recursion
+from rps_jax._kernels.scoring import Price, Rule, minimum, pool_costs
 
-Shape = tuple[int, ...]
-_LONG_AXIS = 48
-
-
-class View(NamedTuple):
-    """A window of bits on one axis, and the table from which to price that axis's intervals."""
-
-    offset: ArrayLike  # where the table starts
-    strides: ArrayLike  # [A] of the earlier axes; 0 for this one and the later ones
-    axis: ArrayLike
-    levels: ArrayLike  # [A] of every axis
-    first: ArrayLike  # the window's first bit on that axis
+_SHORT = 9
+_LONGEST_MATRIX = 32  # a membership matrix has L³/2 entries
 
 
-def size(shape: Shape) -> int:
-    """The number of boxes."""
-    return math.prod(map(intervals.count, shape))
+class Source(NamedTuple):
+    """What a table is made from."""
+
+    totals: Any  # [*shape, S]
+    price: Price
 
 
-def offset(shape: Shape, axes: int) -> int:
-    """Where the table over the first `axes` axes starts. The full table is first."""
-    return sum(size(shape[:more]) for more in range(axes + 1, len(shape) + 1))
+def piece_sums(values: jax.Array, axis: Axis) -> jax.Array:
+    """[L, X] -> [X, I]"""
+    if axis.levels <= _LONGEST_MATRIX:
+        return _contract(values, axis.membership.astype(values.dtype))
+    (last, start), sums = np.tril_indices(axis.levels), intervals.prefixes(values)
+    return intervals.between(sums[:, start], sums[:, last + 1]).T
 
 
-def box_sums(values: jax.Array, shape: Shape) -> jax.Array:
-    """[*shape, X] -> [X, boxes]"""
-    for levels in shape:
-        values = intervals.sums(values.reshape(levels, -1))
-    return values.reshape(-1, size(shape))
-
-
-def box_cells(shape: Shape) -> np.ndarray:
-    """[boxes] the number of cells in each."""
-    lengths = (end - start for start, end in map(intervals.limits, shape))
-    return functools.reduce(np.kron, lengths, np.ones(1))
-
-
-def slab_costs(
-    slabs: jax.Array, cells: jax.Array, price: Price, *, shape: Shape, rule: Rule
+def row_costs(
+    totals: jax.Array, cells: jax.Array, axis: Axis, price: Price, rule: Rule
 ) -> jax.Array:
-    """[B, cells of `shape` · S] -> [B, boxes of `shape`]
-
-    A *slab* is the part of the table under one box, of `cells` cells, of the axes before `shape`.
-    """
-    loss = pool_losses(_slab_totals(slabs, shape), rule)
-    pairs = (cells[:, None] * box_cells(shape)) ** 2
-    return price.per_loss * loss + price.per_pool - price.per_pair * pairs
+    """[X, L, S], [X] cells at one level -> [X, I]"""
+    sums = piece_sums(totals.transpose(1, 2, 0).reshape(axis.levels, -1), axis)
+    return pool_costs(
+        sums.reshape(-1, len(totals), axis.pieces), cells[:, None] * axis.lengths, price, rule
+    )
 
 
-def slab_means(slabs: jax.Array, chances: jax.Array, *, shape: Shape, rule: Rule) -> jax.Array:
-    """[B, cells · S], [B, boxes] -> [B, cells, 1 + P]
+def write_rows(
+    table: jax.Array, first: jax.Array, rows: jax.Array, source: Source, *, grid: Grid, rule: Rule
+) -> jax.Array:
+    """Put the table's rows for these boxes of the earlier axes into a flat array, from `first`."""
+    inside, axis = jnp.ones((len(rows), 1)), grid.axes[-1]
+    for earlier, piece in zip(
+        grid.axes, jnp.unravel_index(rows, [a.pieces for a in grid.axes[:-1]])
+    ):
+        inside = narrow(inside, piece, earlier)
+    return lax.dynamic_update_slice(
+        table, rows_of(inside, source, axis, rule).ravel(), [first * axis.pieces]
+    )
+
+
+def narrow(inside: jax.Array, piece: jax.Array, axis: Axis) -> jax.Array:
+    """[X, cells] which cells each box holds, [X] -> the same, with a piece of one more axis."""
+    return (inside[..., None] * jnp.asarray(axis.membership.T)[piece][:, None]).reshape(
+        len(piece), -1
+    )
+
+
+def rows_of(inside: jax.Array, source: Source, axis: Axis, rule: Rule) -> jax.Array:
+    """[X, I] the table's rows for boxes that hold these cells of the earlier axes."""
+    totals = jnp.matmul(
+        inside, source.totals.reshape(inside.shape[1], -1), precision=lax.Precision.HIGHEST
+    )
+    return row_costs(
+        totals.reshape(len(inside), axis.levels, -1), inside.sum(1), axis, source.price, rule
+    )
+
+
+def box_sums(values: jax.Array, grid: Grid) -> jax.Array:
+    """[*shape, X] -> [X, boxes]"""
+    axes = list(grid.axes)
+    while axes:
+        axis = axes.pop(0)
+        if axes and axis.levels * axes[0].levels <= _SHORT:  # two at once make a better matrix
+            matrix = np.kron(axis.membership, axes.pop(0).membership).astype(values.dtype)
+            values = _contract(values.reshape(len(matrix), -1), matrix)
+        else:
+            values = piece_sums(values.reshape(axis.levels, -1), axis)
+    return values.reshape(-1, grid.boxes)
+
+
+def _contract(values: jax.Array, matrix: np.ndarray) -> jax.Array:
+    return jnp.einsum("lx,li->xi", values, matrix, precision=lax.Precision.HIGHEST)
+
+
+def cell_sums(values: jax.Array, grid: Grid) -> jax.Array:
+    """[X, boxes] -> [cells, X] the sum over the boxes around each cell."""
+    count = len(values)
+    for axis in reversed(grid.axes):
+        matrix, values = jnp.asarray(axis.membership), values.reshape(-1, axis.pieces)
+        values = jnp.einsum(
+            "xi,li->lx", values, matrix.astype(values.dtype), precision=lax.Precision.HIGHEST
+        )
+    return values.reshape(grid.cells, count)
+
+
+def box_cells(grid: Grid) -> jax.Array:
+    """[boxes] the number of cells in each."""
+    lengths = (axis.lengths.astype(float) for axis in grid.axes)
+    return functools.reduce(jnp.kron, lengths, jnp.ones(1))
+
+
+def outer_axes(grid: Grid, statistics: int, entries: int) -> int:
+    """How many axes to loop over, so that the rest make a slab of at most `entries`."""
+    fits = (k for k in range(len(grid.axes)) if statistics * grid[k:].boxes <= entries)
+    return next(fits, len(grid.axes) - 1)
+
+
+def tabulate(source: Source, *, grid: Grid, rule: Rule, entries: int) -> jax.Array:
+    """[boxes] the table."""
+    costs = functools.partial(pool_costs, price=source.price, rule=rule)
+    return _over_slabs(costs, source, grid, entries).ravel()
+
+
+def box_means(
+    source: Source, chances: jax.Array, *, grid: Grid, rule: Rule, entries: int
+) -> jax.Array:
+    """[boxes] -> [cells, 1 + P]
 
     Sums over the occupied boxes around each cell: of chance, and of chance · coefficients.
     """
-    totals = _slab_totals(slabs, shape)
-    coefficients = jnp.nan_to_num(rule.coefficients(totals))
-    terms = jnp.where(totals[0] > 0, chances * jnp.insert(coefficients, 0, 1, axis=0), 0)
-    cells = jnp.zeros((math.prod(shape), *terms.shape[:2]), terms.dtype)
-    _, spread = jax.vjp(functools.partial(box_sums, shape=shape), cells)
-    return spread(terms.reshape(-1, size(shape)))[0].transpose(2, 0, 1)
+    outer = outer_axes(grid, source.totals.shape[-1], entries)
+
+    def spread(totals: jax.Array, _: jax.Array, chances: jax.Array) -> jax.Array:
+        terms = jnp.insert(jnp.nan_to_num(rule.coefficients(totals)), 0, 1, axis=0)
+        terms = jnp.where(totals[0] > 0, chances * terms, 0).swapaxes(0, 1)
+        sums = cell_sums(terms.reshape(-1, terms.shape[-1]), grid[outer:])
+        return sums.reshape(len(sums), len(terms), -1).swapaxes(0, 1)
+
+    sums = _over_slabs(spread, source, grid, entries, chances.reshape(grid[:outer].boxes, -1))
+    return cell_sums(sums.reshape(len(sums), -1).T, grid[:outer]).reshape(grid.cells, -1)
 
 
-def _slab_totals(slabs: jax.Array, shape: Shape) -> jax.Array:
-    """[B, cells · S] -> [S, B, boxes]"""
-    totals = slabs.reshape(len(slabs), math.prod(shape), -1).transpose(1, 2, 0)
-    return box_sums(totals, shape).reshape(-1, len(slabs), size(shape))
+def relax(costs: jax.Array, tolls: jax.Array | None, axis: Axis, entries: int) -> jax.Array:
+    """[X, I] -> [X] drop the last axis. A row pays its `tolls` [X, J] for the bits that it pools."""
+    chex.assert_axis_dimension(costs, 1, axis.pieces)
+
+    def cheapest(costs: jax.Array, tolls: jax.Array | None) -> jax.Array:
+        return recursion(axis).whole(tolled(costs, tolls, axis).T, axis.levels, minimum)
+
+    return in_chunks(cheapest, entries // axis.pieces, costs, tolls)
 
 
-def relax(costs: jax.Array, tolls: jax.Array | None = None, *, levels: int) -> jax.Array:
-    """[B, I] -> [B] drop a table's last axis, by tiling it in the cheapest way for each row."""
-    chex.assert_axis_dimension(costs, 1, intervals.count(levels))
-    return intervals.cheapest_tiling(costs, tolls, levels)
-
-
-def window_bounds(cuts: jax.Array, tables: jax.Array, view: View, *, window: int) -> jax.Array:
-    """[B, A, L − 1] -> [B, 2^window] the bound for each way to decide the window's bits.
-
-    Earlier bits of the axis count as decided, and later ones are chosen at their best. The first
-    bit of the window is the highest bit of the column's number.
-    """
-    chex.assert_rank([cuts, tables], [3, 1])
-    edges = _piece_edges(cuts, jnp.asarray(view.levels))
-    starts, ends = edges[..., :-1], edges[..., 1:]
-    numbers = intervals.number(starts, ends)
-    costs = _interval_costs(numbers, jnp.sum(starts < ends, -1, jnp.int32), tables, view)
-
-    closed = ends[:, view.axis] <= view.first  # [B, L] pieces that no later bit can change
-    decided = jnp.take_along_axis(costs, numbers[:, view.axis], 1, mode="clip")
-    last_cut = jnp.where(closed, ends[:, view.axis], 0).max(1)
-    to_come = _window_costs(costs, last_cut, view, longest=starts.shape[2], window=window)
-    return jnp.where(closed, decided, 0).sum(1, keepdims=True) + to_come
-
-
-def _piece_edges(cuts: jax.Array, levels: jax.Array) -> jax.Array:
-    """[B, A, L + 1] the level at which each piece starts, padded with the axis's end."""
-    level = np.arange(cuts.shape[2] + 2, dtype=np.int32)
-    if len(level) > _LONG_AXIS:
-        piece = jnp.insert(jnp.cumsum(cuts, -1, jnp.int32), 0, 0, axis=-1)
-        edges = jnp.vectorize(jnp.searchsorted, signature="(l),(e)->(e)")(piece, level)
-    else:  # quadratic, but one fused loop
-        piece = jnp.sum(cuts[:, :, None] & (level[:-2] < level[:-1, None]), -1, jnp.int32)
-        edges = jnp.sum(piece[:, :, None] < level[:, None], -1, jnp.int32)
-    return jnp.minimum(edges, levels[:, None])
-
-
-def _interval_costs(
-    numbers: jax.Array, pieces: jax.Array, tables: jax.Array, view: View
-) -> jax.Array:
-    """[B, I] the cost of each interval of the view's axis, summed over the earlier axes' pools.
-
-    `numbers` [B, A, L] lists each axis's intervals, and `pieces` [B, A] counts them.
-    """
-    nodes, axes, longest = numbers.shape
-    strides = jnp.asarray(view.strides)
-    places = (numbers * strides[:, None]).ravel()
-    first_place = longest * np.arange(nodes * axes, dtype=np.int32).reshape(nodes, axes, 1)
-    # Pool numbers are split into digits in float32: exact below 2^21, and quicker than int32.
-    base = jnp.where(strides > 0, pieces, 1).astype(jnp.float32)[..., None]
-    span = jnp.cumprod(base, axis=1)
-    pools, unit = span[:, -1], span / base
-    columns, at_once = intervals.count(longest), 1 if longest > _LONG_AXIS else 8
-
-    def read_row(start: jax.Array) -> jax.Array:
-        return lax.dynamic_slice(tables, (start,), (columns,), allow_negative_indices=False)
-
-    def add_pools(step: jax.Array, costs: jax.Array) -> jax.Array:
-        pool = step * at_once + np.arange(at_once, dtype=np.float32) + 0.5
-        digits = (jnp.floor(pool / unit) - base * jnp.floor(pool / span)).astype(jnp.int32)
-        steps = places.at[first_place + digits].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        rows = sum((steps[:, axis] for axis in range(axes)), jnp.asarray(view.offset))
-        for row in jnp.where(pool < pools, rows, len(tables) - columns).T:
-            costs += jax.vmap(read_row)(row)
+def tolled(costs: jax.Array, tolls: jax.Array | None, axis: Axis) -> jax.Array:
+    """[X, I], [X, J] -> [X, I]"""
+    if tolls is None:
         return costs
+    if not axis.ordered:
+        pooling = axis.pooling.astype(costs.dtype)
+        return costs + jnp.matmul(tolls, pooling, precision=lax.Precision.HIGHEST)
+    # A row that pays for every bit, and gets back what it cuts, needs one term for each interval.
+    refunds = jnp.column_stack([tolls, -tolls.sum(1)])
+    return costs - refunds[:, np.tril_indices(axis.levels)[0]]
 
-    batches = jnp.ceil(pools.max() / at_once).astype(jnp.int32)
-    return lax.fori_loop(0, batches, add_pools, jnp.zeros((nodes, columns), tables.dtype))
 
-
-def _window_costs(
-    costs: jax.Array, last_cut: jax.Array, view: View, longest: int, window: int
+def stream(
+    source: Source,
+    tolls: jax.Array | None,
+    part: jax.Array,
+    *,
+    parts: int,
+    grid: Grid,
+    rule: Rule,
+    entries: int,
 ) -> jax.Array:
-    """[B, 2^window] the cheapest way from `last_cut` to the axis's end, by each choice of cuts."""
-    levels = jnp.asarray(view.levels)[view.axis]
-    boundary = np.arange(longest + 1, dtype=np.int32)
+    """One of so many parts of the first relaxation, made without storing the table.
 
-    def back(done: jax.Array, to_go: jax.Array) -> jax.Array:
-        start = levels - 1 - done
-        steps = costs.at[:, intervals.number(start, boundary)].get(mode="clip")
-        return jnp.where(boundary == start, (steps + to_go).min(1, keepdims=True), to_go)
+    `tolls` are on cells. The parts are of one length, so the last may run past the end.
+    """
+    last, price = grid.axes[-1], source.price
+    tolls = None if tolls is None else box_sums(tolls, grid[:-1]).T
 
-    # [B, L + 1] the cheapest way on from each boundary past the window; infinite at the others.
-    to_go = jnp.where(boundary == levels, 0, jnp.full((len(costs), 1), jnp.inf, costs.dtype))
-    to_go = lax.fori_loop(0, levels - 1 - view.first - window, back, to_go)
+    def some(*rows: Any) -> Any:
+        length = -(-len(rows[0]) // parts)
+        places = part * length + np.arange(length)
+        return rows if parts == 1 else jax.tree.map(lambda a: a.at[places].get(mode="clip"), rows)
 
-    inside = view.first + 1 + boundary[:window]
-    stops = jnp.column_stack([last_cut, jnp.broadcast_to(inside, (len(costs), window))])
-    node = np.arange(len(costs))[:, None, None]
-    steps = costs.at[node, intervals.number(stops[..., None], boundary)].get(mode="clip")
-    exits = (steps + to_go[:, None]).min(-1)  # [B, 1 + window]
-    # A window may overhang a short axis, where no cut is possible.
-    hops = jnp.where(inside < levels, steps.at[..., inside].get(mode="clip"), jnp.inf)
+    if last.levels > _LONGEST_MATRIX:  # even one slab's sums would leave the cache
+        totals = box_sums(source.totals, grid[:-1]).T.reshape(grid[:-1].boxes, last.levels, -1)
+        cheapest = functools.partial(_cheapest_from_sums, price=price, rule=rule)
+        chunk = max(64, entries // (4 * totals[0].size))
+        return in_chunks(cheapest, chunk, *some(totals, box_cells(grid[:-1]), tolls))
 
-    paths = jnp.zeros((len(costs), 2**window), costs.dtype)
-    latest = np.zeros(2**window, int)  # the stop at which each choice last cut
-    for bit in range(window):
-        cut = np.arange(2**window) >> (window - 1 - bit) & 1 == 1
-        paths += jnp.where(cut, hops[:, latest, bit], 0)
-        latest = np.where(cut, bit + 1, latest)
-    return paths + exits[:, latest]
+    def relaxed(totals: jax.Array, cells: jax.Array, tolls: jax.Array | None) -> jax.Array:
+        costs = pool_costs(totals, cells, price, rule).reshape(-1, last.pieces)
+        tolls = None if tolls is None else tolls.reshape(len(costs), -1)
+        return relax(costs, tolls, last, costs.size).reshape(len(cells), -1)
+
+    outer = grid[: outer_axes(grid, source.totals.shape[-1], entries)]
+    tolls = None if tolls is None else tolls.reshape(outer.boxes, -1)
+    return _over_slabs(relaxed, source, grid, entries, tolls, pick=some).ravel()
+
+
+def in_chunks(function: Callable[..., jax.Array], chunk: int, *rows: Any) -> jax.Array:
+    """`function(*rows)`, so many rows at a time. The last chunk overlaps the one before."""
+    count = len(rows[0])
+    turns = -(-count // max(1, chunk))
+    if turns == 1:
+        return function(*rows)
+    chunk = -(-count // turns)
+
+    @jax.jit
+    def run(first: jax.Array) -> jax.Array:
+        return function(*jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, chunk), rows))
+
+    def fill(turn: jax.Array, results: jax.Array) -> jax.Array:
+        return lax.dynamic_update_slice_in_dim(results, run(turn * chunk), turn * chunk, 0)
+
+    shape = run.eval_shape(jnp.int32(0))
+    blank = jnp.zeros((count, *shape.shape[1:]), shape.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(turns), fill, blank)
+
+
+def _over_slabs(
+    function: Callable[..., jax.Array],
+    source: Source,
+    grid: Grid,
+    entries: int,
+    *more: Any,
+    pick: Callable[..., Any] = lambda *rows: rows,
+) -> jax.Array:
+    """`function(totals [S, B, boxes], cells [B, boxes], *more)` for B slabs at a time."""
+    statistics = source.totals.shape[-1]
+    split = outer_axes(grid, statistics, entries)
+    outer, inner = grid[:split], grid[split:]
+
+    def run(slabs: jax.Array, cells: jax.Array, *more: Any) -> jax.Array:
+        totals = slabs.reshape(len(slabs), inner.cells, statistics).transpose(1, 2, 0)
+        totals = box_sums(totals, inner).reshape(statistics, len(slabs), -1)
+        return function(totals, cells[:, None] * sizes, *more)
+
+    sizes, chunk = box_cells(inner), entries // (statistics * inner.boxes)
+    return in_chunks(run, chunk, *pick(box_sums(source.totals, outer).T, box_cells(outer), *more))
+
+
+def _cheapest_from_sums(
+    totals: jax.Array, cells: jax.Array, tolls: jax.Array | None, *, price: Price, rule: Rule
+) -> jax.Array:
+    """[X, L, S] -> [X] for an ordered axis, pricing each interval when the recursion needs it."""
+    edge = np.arange(totals.shape[1] + 1, dtype=np.int32)
+    sums = intervals.prefixes(totals.transpose(1, 2, 0)).swapaxes(1, 2)  # [2, S, L + 1, X]
+    tolls = jnp.zeros((len(totals), len(edge) - 2)) if tolls is None else tolls
+    refunds = jnp.column_stack([-tolls.sum(1), tolls]).T
+
+    def push(best: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
+        between = intervals.between(sums[:, :, start, None], sums)
+        costs = pool_costs(between, cells * (edge - start)[:, None], price, rule)
+        return jnp.minimum(
+            best, best[start] - refunds[start] + jnp.where((edge > start)[:, None], costs, jnp.inf)
+        ), None
+
+    return lax.scan(push, jnp.full((len(edge), len(totals)), jnp.inf).at[0].set(0), edge[:-1])[0][
+        -1
+    ]
+
+
+def table_bytes(grid: Grid, statistics: int, entries: int, *, stored: bool) -> float:
+    """The memory for the relaxations and what they are made from, and if `stored` for the table."""
+    widest = grid.boxes if stored else grid[:-1].boxes
+    if widest >= 2**30 or grid.cells > 2**21:  # beyond the kernels' index arithmetic
+        return math.inf
+    split = outer_axes(grid, statistics, entries)
+    sums = statistics * (grid[:split].boxes * grid[split:].cells + grid[split:].boxes)
+    return 8.0 * (stored * grid.boxes + 4 * grid[:-1].boxes + 3 * sums)

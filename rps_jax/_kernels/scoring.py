@@ -1,9 +1,14 @@
-"""What the kernels know of a model and a prior."""
+"""What the kernels know of a model and a prior, and how they choose among costs."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+
+Choose = Callable[[Any], jax.Array]  # [ways, ...] -> [...]: `minimum` or `soft_minimum`
 
 
 class Rule(Protocol):
@@ -37,6 +42,11 @@ def pool_losses(totals: jax.Array, rule: Rule) -> jax.Array:
     return jnp.where(totals[0] > 0, rule.loss(totals), 0)
 
 
+def pool_costs(totals: jax.Array, cells: Any, price: Price, rule: Rule) -> jax.Array:
+    """[S, ...], [...] -> [...]"""
+    return price.per_loss * pool_losses(totals, rule) + price.per_pool - price.per_pair * cells**2
+
+
 def row_losses(totals: jax.Array, *, rule: Rule) -> jax.Array:
     """[B, S] -> [B]"""
     return pool_losses(totals.T, rule)
@@ -45,3 +55,18 @@ def row_losses(totals: jax.Array, *, rule: Rule) -> jax.Array:
 def row_coefficients(totals: jax.Array, *, rule: Rule) -> jax.Array:
     """[B, S] -> [B, P], NaN for an empty pool."""
     return jnp.where(totals[:, :1] > 0, rule.coefficients(totals.T).T, jnp.nan)
+
+
+def minimum(costs: jax.Array | list[jax.Array]) -> jax.Array:
+    """Over the first axis, by folding: on a CPU that is twice as fast as a reduction."""
+    if isinstance(costs, list):
+        return functools.reduce(jnp.minimum, costs)
+    if len(costs) == 1:
+        return costs[0]
+    part = -(-len(costs) // 8)
+    firsts = (min(first, len(costs) - part) for first in range(0, len(costs), part))
+    return minimum(minimum([lax.slice_in_dim(costs, first, first + part) for first in firsts]))
+
+
+def soft_minimum(costs: jax.Array | list[jax.Array]) -> jax.Array:
+    return -jax.nn.logsumexp(-jnp.asarray(costs), axis=0)

@@ -1,58 +1,53 @@
 """Summing over every Σ of a profile, from its table of boxes."""
 
 import functools
-import math
 
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from rps_jax._kernels import boxes, intervals
+from rps_jax._geometry.grid import Grid
+from rps_jax._kernels.axes import recursion
+from rps_jax._kernels.scoring import soft_minimum
 
 _ENTRIES = 2**18  # in the largest array that is held at once
 
 
-def work(shape: boxes.Shape) -> int:
+def work(grid: Grid) -> int:
     """About how many steps `free_energy` takes. The last axis is summed by a recursion."""
-    return 2 ** (sum(shape[:-1]) - len(shape) + 1) * shape[-1] ** 2 + boxes.size(shape)
+    last = grid.axes[-1]
+    return (
+        grid[:-1].sigmas * (last.levels**2 if last.ordered else 3 ** (last.levels - 1)) + grid.boxes
+    )
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def free_energy(costs: jax.Array, *, shape: boxes.Shape) -> jax.Array:
+def free_energy(costs: jax.Array, *, grid: Grid) -> jax.Array:
     """[boxes] -> −log Σ exp(−the Σ's total cost), over every Σ."""
-    chex.assert_shape(costs, (boxes.size(shape),))
-    return _sweep(costs[:, None], shape)
+    chex.assert_shape(costs, (grid.boxes,))
+    return _sweep(costs[:, None], grid)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def pool_probabilities(costs: jax.Array, *, shape: boxes.Shape) -> jax.Array:
+def pool_probabilities(costs: jax.Array, *, grid: Grid) -> jax.Array:
     """[boxes] the probability that each is a pool, which is the free energy's gradient."""
-    return jax.grad(functools.partial(free_energy, shape=shape))(costs)
+    return jax.grad(functools.partial(free_energy, grid=grid))(costs)
 
 
-def _sweep(costs: jax.Array, shape: boxes.Shape) -> jax.Array:
-    """`costs` is [boxes of `shape`, X], for X ways to have decided the earlier axes."""
-    if len(shape) == 1:
-        return intervals.soft_minimum(intervals.tile(costs, shape[0], intervals.soft_minimum))
+def _sweep(costs: jax.Array, grid: Grid) -> jax.Array:
+    """`costs` is [boxes, X], for X ways to have decided the axes before `grid`."""
+    axis, later = grid.axes[0], grid[1:]
+    if not later.axes:
+        return soft_minimum(recursion(axis).whole(costs, axis.levels, soft_minimum))
 
     def decide(rows: jax.Array) -> jax.Array:
-        table = costs.reshape(rows.shape[1], -1)
-        summed = jnp.einsum("ix,ri->xr", table, rows, precision=lax.Precision.HIGHEST)
-        return _sweep(summed.reshape(boxes.size(shape[1:]), -1), shape[1:])
+        table = costs.reshape(axis.pieces, -1)
+        summed = jnp.einsum(
+            "ix,ri->xr", table, rows.astype(costs.dtype), precision=lax.Precision.HIGHEST
+        )
+        return _sweep(summed.reshape(later.boxes, -1), later)
 
-    rows = jnp.asarray(_uses(shape[0]), costs.dtype)
-    for_each_row = costs.size // rows.shape[1]
-    at_once = max(4, 2 ** int(math.log2(max(1, _ENTRIES // for_each_row))))
-    if at_once >= len(rows):
-        return decide(rows)
-    chunks = rows.reshape(-1, at_once, rows.shape[1])
-    return intervals.soft_minimum(lax.map(jax.checkpoint(decide), chunks))
-
-
-def _uses(levels: int) -> np.ndarray:
-    """[2^(L−1), I] which intervals each row of Σ is made of."""
-    start, end = intervals.limits(levels)
-    edges = (np.arange(2 ** (levels - 1)) << 1 | 1 | 1 << levels)[:, None]  # bit b: boundary b
-    return edges & (2 << end) - (1 << start) == 1 << start | 1 << end
+    rows, most = axis.uses, max(4, _ENTRIES // (costs.size // axis.pieces))
+    at_once = max(size for size in range(1, min(most, len(rows)) + 1) if len(rows) % size == 0)
+    if at_once == len(rows):
+        return decide(jnp.asarray(rows))
+    return soft_minimum(lax.map(jax.checkpoint(decide), rows.reshape(-1, at_once, axis.pieces)))

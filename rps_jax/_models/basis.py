@@ -43,9 +43,15 @@ class Basis:
 
     @classmethod
     def linear(cls, design: Design) -> Self:
-        columns = [positions(feature) for feature in design.features]
+        places = [m for m, feature in enumerate(design.features) if not feature.unordered]
+        if not places:
+            raise ValueError(
+                "model='linear' has no slope to fit: every feature is in unordered=. Use 'mean'."
+            )
+        features = [design.features[m] for m in places]
+        columns = [positions(feature) for feature in features]
         origin = np.array([column[_anchor(column)] for column in columns])
-        for feature, column, zero in zip(design.features, columns, origin):
+        for feature, column, zero in zip(features, columns, origin):
             ascending = np.sort(column)
             if (np.diff(ascending) < _FINEST_GAP * np.abs(ascending[1:] - zero)).any():
                 checks.warn(
@@ -53,10 +59,10 @@ class Basis:
                     "that slopes between them lose accuracy. Give model= a basis on another scale."
                 )
         return cls(
-            names=tuple(str(feature.name) for feature in design.features),
+            names=tuple(str(feature.name) for feature in features),
             values=np.concatenate(columns),
-            steps=np.eye(len(columns), dtype=int),
-            offsets=np.cumsum([0, *design.shape[:-1]]),
+            steps=np.eye(len(design.features), dtype=int)[:, places],
+            offsets=np.cumsum([0, *map(len, columns[:-1])]),
             origin=origin,
             transform=np.diag([1 / (np.ptp(column) or 1) for column in columns]),
         )

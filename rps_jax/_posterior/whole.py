@@ -65,11 +65,11 @@ class Posterior:
         """The number of partitions, if it is known."""
         problem = self._problem
         if problem.prior.max_pools is None and all(len(b.tallies) == 1 for b in problem.blocks):
-            return 2 ** sum(block.bits for block in problem.blocks)
+            return math.prod(block.sigmas for block in problem.blocks)
         if self.factors is None:
             return None
         return math.prod(
-            len(factor) if isinstance(factor, Members) else 2 ** problem.blocks[blocks[0]].bits
+            len(factor) if isinstance(factor, Members) else problem.blocks[blocks[0]].sigmas
             for blocks, factor in self.factors.items()
         )
 
@@ -104,11 +104,13 @@ class Posterior:
         tally, *others = self._problem.blocks[blocks[0]].tallies
         if others or not self._problem.prior.is_additive:
             return False
-        return not is_small(tally) and can_sweep(tally.grid, tally.totals.shape[1])
+        return not is_small(tally) and can_sweep(tally)
 
     def _least_bits(self, blocks: Sequence[int]) -> int:
         """Roughly log2 of the number of partitions: each cell of a smaller profile may merge."""
         bits = 0
         for block in (self._problem.blocks[index] for index in blocks):
-            bits += block.bits + sum(sorted(tally.grid.cells for tally in block.tallies)[:-1])
+            bits += (block.sigmas - 1).bit_length() + sum(
+                sorted(tally.grid.cells for tally in block.tallies)[:-1]
+            )
         return bits

@@ -10,6 +10,7 @@ import pandas as pd
 from rps_jax._base.arrays import segment_sums, starts
 from rps_jax._design.design import Profile
 from rps_jax._results.problem import Problem
+from rps_jax._search import Merged, Nodes
 
 ENTRIES = 2**20  # in the largest working array
 
@@ -38,6 +39,14 @@ class Candidates:
     sigmas: np.ndarray  # [C, bytes] packed cuts, profile by profile
     groups: np.ndarray  # [C, parts] 1 + the first part of each part's pool; [C, 0] without merges
     pools: np.ndarray  # [C]
+
+    @classmethod
+    def of(cls, problem: Problem, block: int, leaves: Nodes) -> "Candidates":
+        groups = (
+            leaves.groups if isinstance(leaves, Merged) else np.zeros((len(leaves), 0), np.uint16)
+        )
+        sigmas = leaves.path[:, : problem.blocks[block].columns[-1]]
+        return cls(problem, block, sigmas, groups, leaves.pools)
 
     def __len__(self) -> int:
         return len(self.pools)

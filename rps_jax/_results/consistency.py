@@ -32,7 +32,7 @@ def _claims(members: Members, scored: bool) -> Iterator[tuple[str, object]]:
             "the members",
             choice.shape == scores.shape and ((choice >= 0) & (choice < size)).all(),
         )
-        width = sum(tally.grid.bytes for tally in problem.blocks[block].tallies)
+        width = problem.blocks[block].columns[-1]
         yield (
             "the cuts",
             candidates.sigmas.shape == (size, width) and len(candidates.groups) == size,

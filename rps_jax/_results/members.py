@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from rps_jax._base.arrays import ratio
 from rps_jax._results.candidates import ENTRIES, Candidates, chunks
 from rps_jax._results.problem import Problem
-from rps_jax._search import MergeNodes, Solution
+from rps_jax._search import Solution
 
 Choices = Mapping[int, np.ndarray]  # block -> [N] places among its candidates
 
@@ -38,13 +38,7 @@ class Members:
     def of(cls, problem: Problem, blocks: Iterable[int], solution: Solution) -> Self:
         candidates = {}
         for block, leaves in zip(blocks, solution.lists):
-            width = sum(tally.grid.bytes for tally in problem.blocks[block].tallies)
-            groups = np.zeros((len(leaves), 0), np.uint16)
-            if isinstance(leaves, MergeNodes):
-                groups = leaves.groups
-            candidates[block] = Candidates(
-                problem, block, leaves.path[:, :width], groups, leaves.pools
-            )
+            candidates[block] = Candidates.of(problem, block, leaves)
         return cls(problem, candidates, dict(zip(candidates, solution.choices)), solution.scores)
 
     def __len__(self) -> int:
@@ -129,7 +123,7 @@ class Members:
     def cut_probabilities(self, block: int) -> dict[int, np.ndarray]:
         """For each of the block's profiles, [J]."""
         mass, sums = self.masses(block), dict[int, np.ndarray]()
-        for some in chunks(len(mass), self.problem.blocks[block].bits):
+        for some in chunks(len(mass), 8 * self.problem.blocks[block].columns[-1]):
             for index, _, cuts in self.candidates[block][some].profiles():
                 sums[index] = sums.get(index, 0) + mass[some] @ cuts
         return sums

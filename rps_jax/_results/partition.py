@@ -23,7 +23,6 @@ class Parts:
     profile: np.ndarray  # [parts]
     number: np.ndarray  # [parts] within the profile, as the search numbers them
     first: np.ndarray  # [parts, M] lowest levels
-    last: np.ndarray  # [parts, M] highest levels
     pool: np.ndarray  # [parts]
 
 
@@ -45,7 +44,10 @@ class Partition:
 
     @property
     def sigmas(self) -> dict[str, dict[Any, np.ndarray]]:
-        """`{profile: {feature: bits}}`, where 1 pools two adjacent levels and 0 cuts between."""
+        """`{profile: {feature: bits}}`, where 1 pools two adjacent levels and 0 cuts between.
+
+        An unordered feature has a matrix, with a bit for each pair of its levels in the profile.
+        """
         return {
             profile.name: self._design.sigma(profile, self._cuts[index])
             for index, profile in enumerate(self._design.profiles)
@@ -144,14 +146,21 @@ class Partition:
             raise ValueError(f"{self.n_pools:,} pools are too many to list. Use sigmas or predict.")
         columns = []
         for index, profile in enumerate(self._design.profiles):
-            lowest, highest = profile.grid.boxes(self._cuts[index][None])
-            first, last = np.tile(profile.first, (2, len(lowest), 1))
-            first[:, profile.axes] += lowest
-            last[:, profile.axes] += highest
+            _, digits = profile.grid.digits(self._cuts[index][None])
+            first = np.tile(profile.first, (len(digits), 1))
+            for m, digit in zip(profile.axes, digits.T):
+                first[:, m] += np.unique(self._tilings[index][m], return_index=True)[1][digit]
             order = np.argsort(self._design.flat(first))
-            columns.append((np.full(len(order), index), order, first[order], last[order]))
-        home, number, first, last = map(np.concatenate, zip(*columns))
-        return Parts(home, number, first, last, pd.factorize(self._keys(first))[0])
+            columns.append((np.full(len(order), index), order, first[order]))
+        home, number, first = map(np.concatenate, zip(*columns))
+        return Parts(home, number, first, pd.factorize(self._keys(first))[0])
+
+    @functools.cached_property
+    def _tilings(self) -> list[list[np.ndarray]]:
+        return [
+            profile.tilings(self._cuts[index])
+            for index, profile in enumerate(self._design.profiles)
+        ]
 
     @functools.cached_property
     def _occupied(self) -> np.ndarray:
@@ -182,8 +191,13 @@ class Partition:
         return pd.Index(pd.unique(self._keys(self._parts.first))).get_indexer(self._keys(cells))
 
     def _spans(self, m: int) -> list[str]:
-        parts, feature = self._parts, self._design.features[m]
-        spans: list[list[str]] = [[] for _ in range(self.n_pools)]
-        for pool, first, last in zip(parts.pool, parts.first[:, m], parts.last[:, m]):
-            spans[pool].append(feature.span(first, last))
+        @functools.cache
+        def span(profile: int, level: int) -> str:
+            tiling, lowest = self._tilings[profile][m], self._design.profiles[profile].first[m]
+            piece = np.flatnonzero(tiling == tiling[level - lowest])
+            return self._design.features[m].span(lowest + piece)
+
+        parts, spans = self._parts, [list[str]() for _ in range(self.n_pools)]
+        for pool, profile, level in zip(parts.pool, parts.profile, parts.first[:, m]):
+            spans[pool].append(span(profile, level))
         return [each[0] if len(set(each)) == 1 else " | ".join(each) for each in spans]

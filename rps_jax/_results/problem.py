@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Hashable
 
 import numpy as np
@@ -67,10 +68,34 @@ class Problem:
             eta=self.eta,
         )
 
+    @property
+    def fingerprint(self) -> str:
+        """Differs between problems that score any partition differently."""
+        likelihood, prior, digest = self.likelihood, self.prior, hashlib.sha256()
+        shapes = [
+            (block.name, block.switches, [t.grid for t in block.tallies]) for block in self.blocks
+        ]
+        losses = self.objective.scoring.losses(
+            likelihood.totals[:64], host()
+        )  # they tell models apart
+        extra = np.zeros(0) if prior.extra is None else prior.extra
+        digest.update(
+            repr((shapes, likelihood.name, prior.max_pools, self.design.cells.tobytes())).encode()
+        )
+        for numbers in (
+            likelihood.totals,
+            losses,
+            extra,
+            [*self.objective.scoring.price, self.eta, self.objective.constant],
+        ):
+            digest.update(np.asarray(numbers, float).tobytes())
+        return digest.hexdigest()
+
     def coefficients(self, totals: np.ndarray) -> np.ndarray:
         """[pools, S] -> [pools, P], NaN for an empty pool."""
-        size = 2**14 // totals.shape[1] + 1
-        return host().map(row_coefficients, [totals], size=size, rule=self.likelihood.rule)
+        return host().map(
+            row_coefficients, [totals], each=128 * totals.shape[1], rule=self.likelihood.rule
+        )
 
     def _block(self, members: tuple[int, ...]) -> Block:
         profiles = [self.design.profiles[index] for index in members]

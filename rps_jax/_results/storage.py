@@ -4,17 +4,14 @@ Files of every earlier version must keep opening. To change the format, raise `V
 older content in `_read`, and add a file of the new version to the tests.
 """
 
-import contextlib
 import dataclasses
 import io
-import json
 import os
-import zipfile
-from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from rps_jax._base import archive
 from rps_jax._base.files import first_bytes, located, replacing
 from rps_jax._base.threshold import Threshold
 from rps_jax._design.adjustment import Adjustment
@@ -30,14 +27,12 @@ from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior
 from rps_jax._read.dialect import Dialect
 from rps_jax._results import consistency
-from rps_jax._results.archive import decode, encode
 from rps_jax._results.candidates import Candidates
 from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem, host
 from rps_jax._runtime.monitor import Stats
 
 FORMAT, VERSION = "rps-jax set", 2
-_HEADER = "rps-jax.json"
 
 
 class Saved(NamedTuple):
@@ -46,6 +41,7 @@ class Saved(NamedTuple):
     threshold: float
     best: float
     stats: Stats
+    gap: float | None  # None if the set is complete
 
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -55,8 +51,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
 
 def load(path: str | os.PathLike[str], model: Model | None) -> Saved:
     file = located(path)
-    if not first_bytes(file).startswith(b"PK"):
-        raise ValueError(f"{path} is not a saved rps-jax set.")
+    first_bytes(file)
     with file.open("rb") as content:
         return _read(content, str(path), model)
 
@@ -97,37 +92,21 @@ def _write(file: IO[bytes], saved: Saved) -> None:
         "rule": _fields(saved.rule),
         "threshold": saved.threshold,
         "best": saved.best,
+        "gap": saved.gap,
         "stats": _fields(saved.stats),
     }
-    arrays: list[np.ndarray] = []
-    header = {"format": FORMAT, "version": VERSION, "content": encode(content, arrays)}
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
-        for index, array in enumerate(arrays):
-            with archive.open(f"{index}.npy", "w", force_zip64=True) as entry:
-                np.lib.format.write_array(entry, np.ascontiguousarray(array), allow_pickle=False)
+    archive.write(file, FORMAT, VERSION, content)
 
 
 def _read(file: IO[bytes], name: str, model: Model | None) -> Saved:
-    with _damage_reported(name):
-        archive = zipfile.ZipFile(file)
-        header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
-        version = int(header["version"]) if header and header["format"] == FORMAT else None
-    if version is None:
-        raise ValueError(f"{name} is not a saved rps-jax set.")
-    if version > VERSION:
-        raise ValueError(
-            f"{name} was saved by a newer rps-jax, in format {version}; this one reads formats "
-            f"up to {VERSION}. Upgrade rps-jax."
-        )
-    with _damage_reported(name):
-        content = decode(header["content"], archive)
+    version, content = archive.read(file, FORMAT, VERSION, name)
+    with archive.damage_reported(name):
         if version == 1:
             content = _from_version_1(content)
         fingerprint, fitted = content["own_model"], content["likelihood"]
         statistics = fitted["totals"].shape[1] - 1
     rule = _own_rule(fitted["name"], fingerprint is not None, model, name, statistics)
-    with _damage_reported(name):
+    with archive.damage_reported(name):
         saved = _build(content, rule)
         consistency.check(saved.members, scored=rule is None)
     if rule and not np.allclose(_fingerprint(saved.members.problem), fingerprint, 1e-9, 0, True):
@@ -135,16 +114,6 @@ def _read(file: IO[bytes], name: str, model: Model | None) -> Saved:
             f"model= gives other results than the {fitted['name']} that {name} was fitted with."
         )
     return saved
-
-
-@contextlib.contextmanager
-def _damage_reported(name: str) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # damage can surface from zip, zlib, JSON, NumPy or a missing field
-        raise ValueError(f"{name} is truncated or damaged, and cannot be opened: {error}") from None
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -162,6 +131,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
         "adjustment": None,
         "effect": None,
         "call": (),
+        "gap": None,
     }
 
 
@@ -196,7 +166,7 @@ def _build(content: dict[str, Any], own: CustomRule | None) -> Saved:
     choices = dict(zip(candidates, content["choices"], strict=True))
     members = Members(problem, candidates, choices, content["scores"])
     wanted, stats = Threshold(**content["rule"]), Stats(**content["stats"])
-    return Saved(members, wanted, content["threshold"], content["best"], stats)
+    return Saved(members, wanted, content["threshold"], content["best"], stats, content["gap"])
 
 
 def _own_rule(fitted: str, own: bool, model: Any, name: str, statistics: int) -> CustomRule | None:
@@ -215,7 +185,7 @@ def _own_rule(fitted: str, own: bool, model: Any, name: str, statistics: int) ->
 def _fingerprint(problem: Problem) -> np.ndarray:
     """A user's model's results on a few cells, by which to know it again."""
     totals = problem.likelihood.totals[:64]
-    losses = host().map(row_losses, [totals], size=64, rule=problem.likelihood.rule)
+    losses = host().map(row_losses, [totals], each=2**15, rule=problem.likelihood.rule)
     return np.column_stack([losses, problem.coefficients(totals)])
 
 

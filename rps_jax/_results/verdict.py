@@ -95,13 +95,13 @@ def _cuts(
     profile = design.profiles[index]
     within = "" if len(design.profiles) == 1 else f" in the profile '{profile.name}'"
     grid, rows = pools.reshape(profile.lengths), []
-    for m in profile.axes:
-        differs = np.moveaxis(np.diff(grid, axis=m) != 0, m, 0).reshape(grid.shape[m] - 1, -1)
-        for level in np.flatnonzero(differs.any(1) & ~differs.all(1)) + profile.first[m]:
-            feature = design.features[m]
+    for m, axis, span in zip(profile.axes, profile.grid.axes, profile.grid.spans):
+        differs = axis.cuts(np.moveaxis(grid, m, -1)).reshape(-1, axis.bits).T
+        for bit in np.flatnonzero(differs.any(1) & ~differs.all(1)) + span.start:
+            feature, low, high = design.boundary(profile, bit)
             raise _Impermissible(
-                f"{feature.name} is cut between {feature.names[level]} and "
-                f"{feature.names[level + 1]} for only some of the cells{within}. "
+                f"{feature.name} is cut between {feature.names[low]} and "
+                f"{feature.names[high]} for only some of the cells{within}. "
                 "A cut must run across the whole profile."
             )
         rows.append(differs.all(1))
@@ -126,8 +126,7 @@ def _check_merge(design: Design, cells: np.ndarray, name: str) -> None:
     parts = [cells[home == index] for index in np.unique(home)]
     steps = adjacent(switches)
     for low, high in steps:
-        a, b = parts[low], parts[high]
-        if np.maximum(0, np.maximum(a.min(0) - b.max(0), b.min(0) - a.max(0))).sum() != 1:
+        if not _touch(design, parts[low], parts[high], switches[low] ^ switches[high]):
             raise _Impermissible(
                 f"{where}, but its parts in '{spanned[low].name}' and '{spanned[high].name}' "
                 "do not touch."
@@ -143,3 +142,14 @@ def _check_merge(design: Design, cells: np.ndarray, name: str) -> None:
         raise _Impermissible(
             f"{where}, but no chain of them leads from a lower one to a higher one."
         )
+
+
+def _touch(design: Design, off: np.ndarray, on: np.ndarray, switch: int) -> bool:
+    """Whether two boxes share a level of each feature, but for one step of this control."""
+    for m, feature in enumerate(design.features):
+        if switch == 1 << m:
+            if not feature.unordered and on[:, m].min() > 1:
+                return False
+        elif not np.isin(off[:, m], on[:, m]).any():
+            return False
+    return True

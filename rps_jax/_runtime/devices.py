@@ -1,20 +1,34 @@
-"""Running a kernel over a long batch, in pieces of one fixed shape, on a mesh of devices."""
+"""Running kernels on a mesh of devices, in batches whose size suits the device and the budget."""
 
 import collections
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
+from rps_jax._kernels.loops import Pace
 from rps_jax._runtime.monitor import Monitor
 from rps_jax._runtime.process import host_device, own_settings
 
+WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
+Code = Literal["plain", "scattering", "hasty"]
+
 _IN_FLIGHT = 3  # calls queued at once, so that the host's work overlaps the device's
-_ACCELERATOR_FACTOR = 32  # batch sizes are stated for a CPU core's cache
-_ALIGNMENT = 64  # the CPU backend reads arrays so aligned in place
+_CACHE = 2**21  # bytes that a CPU core works on at a time
+_SCRATCH = 1 / 4  # of the memory budget, for one launch
+_MOST_SCRATCH = 2**32
+# XLA's older code generator for CPUs compiles in half the time, and vectorises better. Its newer
+# one is twice as fast at scattering. Unoptimised code compiles in half the time again.
+_CPU_OPTIONS: dict[Code, dict[str, Any]] = {
+    "plain": {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""},
+    "scattering": {"xla_cpu_experimental_ynn_fusion_type": ""},
+    "hasty": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+}
+
+Kernel = Callable[..., Any]
 
 
 class Devices:
@@ -25,10 +39,13 @@ class Devices:
         *,
         dtype: type[np.floating] = np.float64,
         batch_limit: int | None = None,
+        wide: bool | None = None,
     ) -> None:
         self.devices = tuple(devices)
         self.monitor = monitor or Monitor()
         self.dtype = dtype
+        # Whether to shape work for an accelerator, and not for a cache.
+        self.wide = self.devices[0].platform != "cpu" if wide is None else wide
         self._batch_limit = batch_limit
         self._mesh = Mesh(np.array(self.devices), ("batch",))
 
@@ -38,62 +55,114 @@ class Devices:
 
     @functools.cached_property
     def exact(self) -> "Devices":
-        """Where float64 work runs: here, or else on this host's CPU."""
+        """Where float64 work runs: here if these devices can, or else on this host's CPU."""
         if self.dtype == np.float64:
             return self
-        return Devices(host_device(), self.monitor, batch_limit=self._batch_limit)
+        if self.devices[0].platform not in WITH_FLOAT64:
+            return Devices(host_device(), self.monitor, batch_limit=self._batch_limit)
+        return Devices(self.devices, self.monitor, batch_limit=self._batch_limit, wide=self.wide)
+
+    @property
+    def scratch(self) -> int:
+        """The bytes that a kernel should work on at a time."""
+        allowed = min(_SCRATCH * self.monitor.memory, _MOST_SCRATCH)
+        return int(allowed if self.wide else min(allowed, _CACHE))
+
+    def batch(self, rows: int, each: float, *, chunks: int = 1) -> int:
+        """The size of a launch for so many rows that need `each` bytes of scratch.
+
+        Every size compiles anew. A CPU has one, of so many cache-sized `chunks`. An accelerator's
+        grow with the rows, in powers of four, as far as the budget allows.
+        """
+        most = _power_below(min(self.scratch * chunks, _SCRATCH * self.monitor.memory) / each)
+        if self.wide:
+            most = min(_power_below(self.scratch / each), _power_of_four(rows / len(self.devices)))
+        return min(most, self._batch_limit or most) * len(self.devices)
+
+    def pace(self, each: float, pools: int = 1) -> Pace:
+        """For rows that need `each` bytes of scratch, and have at most so many `pools`."""
+        return (
+            Pace(None, _power_of_four(pools))
+            if self.wide
+            else Pace(_power_below(self.scratch / each))
+        )
 
     def share(self, arrays: Any) -> Any:
         """Copy a tree of arrays to every device once, rather than on every call."""
-        everywhere = NamedSharding(self._mesh, PartitionSpec())
+        everywhere = _everywhere(self._mesh)
 
         def place(array: np.ndarray) -> jax.Array:
             copies = [jax.device_put(array, device) for device in self.local]
-            return jax.make_array_from_single_device_arrays(array.shape, everywhere, copies)
+            return jax.make_array_from_single_device_arrays(np.shape(array), everywhere, copies)
 
+        self.monitor.moved += _host_bytes(arrays)
         with own_settings():
             return jax.tree.map(place, arrays)
 
+    def fetch(self, results: Any) -> Any:
+        results = jax.tree.map(np.asarray, results)
+        self.monitor.moved += _host_bytes(results)
+        return results
+
+    def launch(
+        self,
+        kernel: Kernel,
+        batch: Sequence[Any],
+        *shared: Any,
+        code: Code = "plain",
+        donate: bool = False,
+        **static: Any,
+    ) -> Any:
+        """`kernel(*batch, *shared, **static)`, with `batch` split among the devices.
+
+        The results stay there. "hasty" code is for work so small that compiling it takes longer. With
+        `donate`, the result takes the place of the first argument.
+        """
+        self.monitor.tick()
+        self.monitor.moved += _host_bytes((batch, shared))
+        compiled = _compile(
+            kernel, self._mesh, (len(batch), len(shared)), tuple(static.items()), (code, donate)
+        )
+        with own_settings():
+            return compiled(*batch, *shared)
+
+    def pages(self, run: Callable[[int], Any], page: int) -> Any:
+        """Columns of any length, from launches that give one page of them and then their length.
+
+        `run` takes the number of rows to skip. Also gives the device that each row came from.
+        """
+        pages, skip, left = [], 0, True
+        while left:
+            *columns, counts = self.fetch(run(skip))
+            device, row = np.nonzero(np.arange(page) < counts[:, None] - skip)
+            pages.append([device, *(column[device * page + row] for column in columns)])
+            left = counts.max() > (skip := skip + page)
+        return map(np.concatenate, zip(*pages))
+
     def map(
         self,
-        kernel: Callable[..., jax.Array],
-        batch: Sequence[np.ndarray],
+        kernel: Kernel,
+        batch: Sequence[Any],
         *shared: Any,
-        size: int,
-        out: np.ndarray | None = None,
-        **static: Hashable,
-    ) -> np.ndarray:
-        """`kernel(*batch, *shared, **static)`, with about `size` rows at a time on each device."""
-        if self.devices[0].platform != "cpu":
-            size *= _ACCELERATOR_FACTOR
-        size = min(size, self._batch_limit or size) * len(self.devices)
-        compiled = _compile(kernel, self._mesh, len(batch), len(shared), tuple(static.items()))
-        rows = len(batch[0])
-        firsts = range(0, max(rows, 1), size)
-        queue: collections.deque[tuple[int, jax.Array]] = collections.deque()
-        with own_settings():
-            for first in firsts:
-                self.monitor.tick()
-                piece = (_pad(array[first : first + size], size) for array in batch)
-                queue.append((first, compiled(*piece, *shared)))
-                while len(queue) >= (1 if first == firsts[-1] else _IN_FLIGHT):
-                    at, pending = queue.popleft()
-                    result = np.asarray(pending)[: rows - at]
-                    if out is None:
-                        out = np.empty((rows, *result.shape[1:]), result.dtype)
-                    out[at : at + size] = result
-        assert out is not None
-        return out
+        each: float = 1,
+        chunks: int = 1,
+        size: int | None = None,
+        **static: Any,
+    ) -> Any:
+        """`launch` for any number of rows, which need `each` bytes of scratch; fetched."""
+        rows = len(jax.tree.leaves(batch)[0])
+        size = size or self.batch(rows, each, chunks=chunks)
+        queue, parts = collections.deque[Any](), []
+        for first in range(0, max(rows, 1), size):
+            piece = jax.tree.map(lambda array: pad(array[first : first + size], size), batch)  # noqa: B023
+            queue.append(self.launch(kernel, piece, *shared, **static))
+            if len(queue) == _IN_FLIGHT:
+                parts.append(self.fetch(queue.popleft()))
+        parts += map(self.fetch, queue)
+        return jax.tree.map(lambda *columns: np.concatenate(columns)[:rows], *parts)
 
 
-def allocate(size: int, dtype: type[np.floating] = np.float64) -> np.ndarray:
-    """Zeros that a CPU kernel can read without a copy. NumPy, unlike XLA, asks for huge pages."""
-    padded = np.zeros(size + _ALIGNMENT, dtype)
-    skip = -padded.ctypes.data % _ALIGNMENT // padded.itemsize
-    return padded[skip : skip + size]
-
-
-def _pad(array: np.ndarray, rows: int) -> np.ndarray:
+def pad(array: np.ndarray, rows: int) -> np.ndarray:
     if len(array) == rows:
         return array
     padded = np.zeros((rows, *array.shape[1:]), array.dtype)
@@ -101,22 +170,58 @@ def _pad(array: np.ndarray, rows: int) -> np.ndarray:
     return padded
 
 
-@functools.lru_cache(maxsize=256)
-def _compile(
-    kernel: Callable[..., jax.Array],
-    mesh: Mesh,
-    batched: int,
-    shared: int,
-    static: tuple[tuple[str, Hashable], ...],
-) -> Any:
-    split, whole = PartitionSpec("batch"), PartitionSpec()
-    sharded = jax.shard_map(
-        functools.partial(kernel, **dict(static)),
-        mesh=mesh,
-        in_specs=(split,) * batched + (whole,) * shared,
-        out_specs=split,
-        check_vma=False,
+def _host_bytes(arrays: Any) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(arrays) if isinstance(leaf, np.ndarray))
+
+
+def _power_below(count: float) -> int:
+    return 1 << max(0, int(count).bit_length() - 1)
+
+
+def _power_of_four(count: float) -> int:
+    return 4 ** -(-(max(1, int(np.ceil(count))) - 1).bit_length() // 2)
+
+
+def _everywhere(mesh: Mesh) -> Sharding:
+    """Without a mesh where possible: then arrays from the host and from a kernel are of one type."""
+    return (
+        NamedSharding(mesh, PartitionSpec())
+        if mesh.size > 1
+        else SingleDeviceSharding(mesh.devices[0])
     )
-    # Every host runs the same loop, so each needs the whole of every result.
-    everywhere = NamedSharding(mesh, whole)
-    return jax.jit(sharded, in_shardings=everywhere, out_shardings=everywhere)
+
+
+@functools.lru_cache(maxsize=512)
+def _compile(
+    kernel: Kernel,
+    mesh: Mesh,
+    arity: tuple[int, int],
+    static: tuple[tuple[str, Hashable], ...],
+    how: tuple[Code, bool],
+) -> Any:
+    split, whole, (code, donate) = PartitionSpec("batch"), PartitionSpec(), how
+    function: Kernel = functools.partial(kernel, **dict(static))
+    function.__name__ = kernel.__name__
+    if arity[0] and mesh.size > 1:
+        specs = (split,) * arity[0] + (whole,) * arity[1]
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+    return jax.jit(
+        function,
+        in_shardings=_everywhere(mesh),
+        out_shardings=_everywhere(mesh),  # every host runs the same loop, so needs every result
+        donate_argnums=(0,) * donate,
+        compiler_options=_known_options(code) if mesh.devices[0].platform == "cpu" else None,
+    )
+
+
+@functools.cache
+def _known_options(code: Code) -> dict[str, Any]:
+    """XLA renames its options from time to time, and none of these changes a result."""
+    try:
+        with own_settings(), jax.default_device(host_device()[0]):
+            jax.jit(lambda: (), compiler_options=_CPU_OPTIONS[code]).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS[code]

@@ -10,12 +10,11 @@ import jax
 import numpy as np
 
 from rps_jax._base import checks
-from rps_jax._runtime.devices import Devices
+from rps_jax._runtime.devices import WITH_FLOAT64, Devices
 from rps_jax._runtime.monitor import Monitor
 from rps_jax._runtime.process import local_devices
 
 DEFAULT_MEMORY = 2.0  # GB
-_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +23,7 @@ class Overrides:
 
     kernel: str | None = None
     batch_limit: int | None = None
+    wide: bool | None = None  # whether to shape batches for an accelerator
 
 
 overrides = contextvars.ContextVar("overrides", default=Overrides())  # noqa: B039
@@ -32,7 +32,7 @@ overrides = contextvars.ContextVar("overrides", default=Overrides())  # noqa: B0
 def choose(*, devices: Any, precision: Any, memory: Any, time_limit: Any, progress: Any) -> Devices:
     chosen = _devices(devices)
     if precision is None:
-        precision = "float64" if chosen[0].platform in _WITH_FLOAT64 else "float32"
+        precision = "float64" if chosen[0].platform in WITH_FLOAT64 else "float32"
     if precision not in ("float32", "float64"):
         raise ValueError(f"precision= must be 'float32' or 'float64', not {precision!r}.")
     if progress not in (None, True, False):
@@ -46,7 +46,8 @@ def choose(*, devices: Any, precision: Any, memory: Any, time_limit: Any, progre
         many_hosts=len({device.process_index for device in chosen}) > 1,
     )
     dtype = np.float32 if precision == "float32" else np.float64
-    return Devices(chosen, monitor, dtype=dtype, batch_limit=overrides.get().batch_limit)
+    forced = overrides.get()
+    return Devices(chosen, monitor, dtype=dtype, batch_limit=forced.batch_limit, wide=forced.wide)
 
 
 def _devices(devices: Any) -> list[jax.Device]:

@@ -5,14 +5,16 @@ import math
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax.experimental import multihost_utils
 
-from rps_jax._base.errors import TooLargeError
+from rps_jax._base.errors import OutOfMemory
 
 _QUIET_SECONDS = 3.0
+_ENOUGH = 2e8  # bytes, to make a partial set
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,14 +28,8 @@ class Stats:
     devices: tuple[str, ...]
 
 
-class Interruption(Exception):
-    """Unwinds the search. Each frontier on the way out sets `bound` to its own lowest."""
-
-    bound = -math.inf
-
-
-class OutOfTime(Interruption):
-    pass
+class OutOfTime(Exception):
+    """Unwinds the search."""
 
 
 class Monitor:
@@ -48,13 +44,17 @@ class Monitor:
     ) -> None:
         self.memory = memory
         self.visited = self.pruned = 0
+        self.moved = 0  # bytes between the host and the devices
         self.kernels: set[str] = set()
         self.task = "the search"  # in the user's terms, for errors
+        self.describe: Callable[[], str] = str  # for the progress bar
+        self.at_half_time: Callable[[float], None] | None = None  # takes the limit
         self._started = time.perf_counter() if started is None else started
         self._time_limit = time_limit
         self._many_hosts = many_hosts
         self._quiet_for = _quiet_for(progress)
         self._bar: Any = None
+        self._described = -math.inf
 
     @property
     def seconds(self) -> float:
@@ -62,18 +62,34 @@ class Monitor:
 
     def tick(self) -> None:
         """Called between kernels: shows progress, and stops the search when its time is up."""
-        seconds = self.seconds
-        if seconds >= self._quiet_for:
-            if self._bar is None:
-                self._bar = _progress_bar()
+        if (seconds := self.seconds) >= max(self._quiet_for, self._described + 0.2):
+            self._bar, self._described = (
+                self._bar if self._bar is not None else _progress_bar(),
+                seconds,
+            )
+            self._bar.set_postfix_str(self.describe(), refresh=False)
             self._bar.update(self.visited - self._bar.n)
-        if self._time_limit is None:
+        if (limit := self._time_limit) is None or math.isinf(limit):
             return
-        late = seconds > self._time_limit
-        if self._many_hosts:  # a host that stopped alone would leave the others waiting
-            late = bool(multihost_utils.process_allgather(np.array(late)).any())
-        if late:
-            raise OutOfTime
+        if self.has_passed(limit / 2 if self.at_half_time else limit):
+            interlude, self.at_half_time = self.at_half_time, None
+            if interlude is None or self.has_passed(limit):
+                raise OutOfTime
+            interlude(limit)
+
+    def has_passed(self, seconds: float) -> bool:
+        """On any host: one that stopped alone would leave the others waiting."""
+        late = self.seconds > seconds
+        return (
+            bool(multihost_utils.process_allgather(np.array(late)).any())
+            if self._many_hosts
+            else late
+        )
+
+    def lift_limits(self) -> str:
+        """For the little work that follows a stop. Returns the task that was stopped."""
+        self._time_limit, self.memory = None, max(self.memory, _ENOUGH)
+        return self.task
 
     def discard(self, nodes: int) -> None:
         """Count nodes that were ruled out before they were ever built."""
@@ -83,7 +99,7 @@ class Monitor:
     def reserve(self, size: float) -> None:
         """Refuse to go on if `size` bytes would pass the budget."""
         if size >= self.memory:
-            raise TooLargeError(
+            raise OutOfMemory(
                 f"The memory budget of {self.memory / 1e9:.3g} GB is too small for {self.task}. "
                 "Ask for fewer partitions with top= or a tighter threshold, use fewer levels "
                 "(bins=) or fewer controls in pool_across=, set max_pools=, or raise memory=."

@@ -1,7 +1,7 @@
 """From each block's candidates to the members of the set, without forming the full product."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,8 +9,7 @@ from rps_jax._base.arrays import ragged
 from rps_jax._runtime.monitor import Monitor
 from rps_jax._search.nodes import Nodes, tie_order
 from rps_jax._search.shortlist import Overfull
-
-Surcharge = Callable[[np.ndarray], np.ndarray]
+from rps_jax._search.task import Surcharge
 
 
 @dataclasses.dataclass(frozen=True)

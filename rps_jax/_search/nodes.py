@@ -35,6 +35,9 @@ class Nodes:
 
     def ranking(self, scores: np.ndarray, scale: float) -> np.ndarray:
         """The order of the nodes by `scores`, with ties in the order of their paths."""
+        order = np.argsort(scores)
+        if _apart(scores[order], scale).all():
+            return order
         by_path = np.argsort(self.keys, kind="stable")
         return by_path[tie_order(scores[by_path], scale)]
 
@@ -53,6 +56,13 @@ class Nodes:
         return cls(**columns)
 
 
+@dataclasses.dataclass(frozen=True)
+class Merged(Nodes):
+    """Partitions of a block. A *part* is a pool of one profile, numbered profile by profile."""
+
+    groups: np.ndarray  # [B, parts] 1 + the first part of each part's pool; 0 past the last
+
+
 def as_keys(rows: np.ndarray) -> np.ndarray:
     """[B, X] -> [B] the bytes of each row, which compare and sort as wholes."""
     if rows.shape[1] == 0:
@@ -68,10 +78,12 @@ def dust(scores: np.ndarray | float, scale: float) -> np.ndarray:
 def tie_order(scores: np.ndarray, scale: float) -> np.ndarray:
     """An ascending order in which scores that differ only by rounding keep their given order."""
     order = np.argsort(scores)
-    ascending = scores[order]
-    with np.errstate(invalid="ignore"):
-        apart = ascending[1:] - ascending[:-1] > DUST * scale + DUST * np.abs(ascending[:-1])
-    if apart.all():
+    if (apart := _apart(scores[order], scale)).all():
         return order
     runs = np.append(0, apart.cumsum()) * len(scores)
     return np.sort(runs + order) - runs
+
+
+def _apart(ascending: np.ndarray, scale: float) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.diff(ascending) > dust(ascending[:-1], scale)

@@ -26,6 +26,12 @@ class Goal:
     coupled: bool = False
     max_size: float = math.inf  # more than this would overfill the set
 
+    @property
+    def key(self) -> str:
+        """Tells apart the goals that one problem can give rise to."""
+        charges = None if self.surcharge is None else self.surcharge(2 ** np.arange(24)).tolist()
+        return repr((float(self.slack), self.top, float(self.ceiling), self.coupled, charges))
+
 
 def cap_only(
     surcharge: Callable[[np.ndarray], np.ndarray] | None,
@@ -51,6 +57,7 @@ class Shortlist:
         self.scale = scale
         self.monitor = monitor
         self.leader = NO_LEAF  # the score and the pools of the best leaf known
+        self.hints: list[Nodes] = []  # leaves that were met outside the tree
         self._batches: list[Nodes] = []
         self._held = self._trim_at = self._bytes = 0
         # Step functions of the number of pools; one step unless the goal is coupled.
@@ -64,6 +71,16 @@ class Shortlist:
     def is_full(self) -> bool:
         """Whether `top` has begun to shut candidates out."""
         return math.isfinite(self._last[-1])
+
+    @property
+    def held(self) -> list[Nodes]:
+        """The leaves so far, among them some that are no longer wanted."""
+        return list(self._batches)
+
+    @property
+    def highest(self) -> float:
+        """The highest bound worth keeping, which is that for a single pool."""
+        return float(self.limit(np.ones(1, int))[0])
 
     def limit(self, pools: np.ndarray) -> np.ndarray:
         """The highest bound worth keeping with so many pools; NaN if they are too many."""
@@ -111,6 +128,11 @@ class Shortlist:
         best = np.full(len(self._best_steps), np.inf)
         np.minimum.at(best, step, ranks)
         self._best = np.minimum.accumulate(best)
+
+    def hint(self, leaves: Nodes) -> None:
+        """`note` leaves that the tree has yet to reach, and remember them in case it never does."""
+        self.note(leaves.bound, leaves.pools)
+        self.hints.append(leaves)
 
     def add(self, leaves: Nodes) -> None:
         self.note(leaves.bound, leaves.pools)

@@ -8,38 +8,16 @@ import numpy as np
 
 from rps_jax._base.errors import TooLargeError
 from rps_jax._base.threshold import TOLERANCE, Threshold
-from rps_jax._runtime.devices import Devices
-from rps_jax._runtime.monitor import OutOfTime
-from rps_jax._search.combine import Combination, Surcharge, combine
+from rps_jax._search.combine import Combination, combine
 from rps_jax._search.merges.block import BlockSearch
+from rps_jax._search.merges.local import LocalSearch
 from rps_jax._search.nodes import DUST, Nodes
-from rps_jax._search.profile.planner import Planner, ProfileSearch, Search
-from rps_jax._search.profile.segment_tree import floor
+from rps_jax._search.profile.planner import Planner, ProfileSearch
+from rps_jax._search.search import Search
 from rps_jax._search.shortlist import Goal, Overfull, cap_only
-from rps_jax._search.task import Block, Scoring
+from rps_jax._search.task import Block, Objective
 
-_FIRST_LOOK = (
-    2**16
-)  # candidates to keep while looking for the MAP, in case they are all the set needs
-
-
-@dataclasses.dataclass(frozen=True)
-class Objective:
-    """score = constant + the pools' costs + surcharge(total pools)"""
-
-    scoring: Scoring
-    constant: float
-    surcharge: Surcharge | None
-    eta: float
-
-    def total(self, scores: np.ndarray | float) -> np.ndarray:
-        """With the constant. A perfect fit that costs nothing is 0, not a little less."""
-        total = self.constant + np.asarray(scores)
-        return np.where(np.abs(total) < DUST * self.scoring.scale, 0, total)
-
-    def inclusive(self, threshold: float) -> float:
-        """The threshold, widened to take in its ties."""
-        return threshold + TOLERANCE * abs(threshold) + DUST * self.scoring.scale
+_FIRST_LOOK = 2**16  # candidates to keep while finding the MAP, in case they are all the set needs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +27,7 @@ class Solution:
     scores: np.ndarray  # [N]
     best: float  # the MAP's score, even if the set is empty
     threshold: float
+    gap: float | None = None  # of a partial set, in log posterior
 
 
 class Solver:
@@ -56,23 +35,27 @@ class Solver:
         self, blocks: Sequence[Block], objective: Objective, planner: Planner, max_size: int
     ) -> None:
         self._blocks, self._objective, self._max_size = blocks, objective, max_size
-        self._devices, self._monitor = planner.devices, planner.devices.monitor
-        self._searches: list[Search] = [
-            ProfileSearch(block.tallies[0], objective.scoring, planner)
+        self._monitor = planner.devices.monitor
+        self.local = LocalSearch(blocks, objective, planner.devices)
+        self.searches: list[Search] = [
+            ProfileSearch(block.name, block.tallies[0], objective.scoring, planner)
             if len(block.tallies) == 1
-            else BlockSearch(block, objective.scoring, planner)
+            else BlockSearch(block, self.local, planner)
             for block in blocks
         ]
         self._coupled = objective.surcharge is not None and len(blocks) > 1
         self._first: list[Nodes] = []  # each block's candidates from the first pass
         self._first_slack = 0.0
-        self._best: float | None = None  # the MAP's score, less the constant
+        self.best: float | None = None  # the MAP's score, less the constant
+
+    @property
+    def settled(self) -> int:
+        """How many blocks, from the first, have their best candidate proved."""
+        return len(self._first)
 
     def solve(self, threshold: Threshold) -> Solution:
         try:
             return self._solve(threshold)
-        except OutOfTime:
-            raise TimeoutError(self._progress_so_far()) from None
         except Overfull as overfull:
             raise TooLargeError(
                 f"The set has at least {overfull.size:,} partitions, more than "
@@ -82,23 +65,23 @@ class Solver:
 
     def _solve(self, threshold: Threshold) -> Solution:
         objective = self._objective
-        self._best = self._find_map(threshold)
-        best = float(objective.total(self._best))
+        self.best = self._find_map(threshold)
+        best = float(objective.total(self.best))
         if threshold.top is not None:
-            lists, found = self._best_few(threshold.top, self._best)
+            lists, found = self._best_few(threshold.top, self.best)
             highest = float(objective.total(found.scores[-1]))
         else:
             highest = threshold.score(best, objective.eta)
             limit = objective.inclusive(highest) - objective.constant
-            lists, found = self._under(max(limit, self._best), limit - self._best)
-            if limit < self._best:
+            lists, found = self._under(max(limit, self.best), limit - self.best)
+            if limit < self.best:
                 found = Combination([choice[:0] for choice in found.choices], found.scores[:0])
         scores = objective.total(found.scores)
         best = float(scores[0]) if len(scores) else best
         return Solution(lists, found.choices, scores, best, highest)
 
     def _find_map(self, threshold: Threshold) -> float:
-        objective, surcharge = self._objective, self._block_surcharge()
+        objective, surcharge = self._objective, self._objective.for_one_of(len(self._blocks))
         goal = Goal(top=1, surcharge=cap_only(surcharge) if self._coupled else surcharge)
         if threshold.kind == "tau" and not self._coupled:  # the slack is known in advance
             ties = 1e3 * TOLERANCE * (abs(objective.constant) + objective.scoring.scale)
@@ -138,7 +121,7 @@ class Solver:
         goal = Goal(
             slack=max(slack, 0),
             top=1 if slack < 0 else top,
-            surcharge=self._block_surcharge(),
+            surcharge=self._objective.for_one_of(len(self._blocks)),
             coupled=self._coupled,
             max_size=math.inf if self._coupled or top else self._max_size,
         )
@@ -164,53 +147,7 @@ class Solver:
 
     def _search(self, index: int, goal: Goal) -> Nodes | None:
         self._monitor.task = self._blocks[index].name
-        return self._searches[index].candidates(goal)
-
-    def _block_surcharge(self) -> Surcharge | None:
-        """The least surcharge for a block's pools, given that every other block has one."""
-        surcharge, others = self._objective.surcharge, len(self._blocks) - 1
-        return None if surcharge is None else lambda pools: surcharge(pools + others)
-
-    def _progress_so_far(self) -> str:
-        objective = self._objective
-        best = lower = self._best
-        if best is None or lower is None:
-            best, lower = self._bracket()
-        gap = max(best - lower, 0)
-        state = (
-            "That is the MAP, but its set was not finished"
-            if self._best is not None
-            else f"The gap is {gap:.3g}, or {gap * objective.eta:.1f} in log posterior"
-        )
-        return (
-            f"time_limit ran out after {self._monitor.seconds:.1f} s, while working on "
-            f"{self._monitor.task}. The best score found is {objective.constant + best:.9g} and "
-            f"the best lower bound is {objective.constant + lower:.9g}. {state}. Raise "
-            "time_limit=, use fewer levels (bins=) or fewer controls in pool_across=, or set "
-            "max_pools=."
-        )
-
-    def _bracket(self) -> tuple[float, float]:
-        """The best score known and a lower bound, when the search for the MAP is cut short."""
-        scoring, untimed = self._objective.scoring, Devices(self._devices.exact.local[:1])
-        price = scoring.price
-        surcharge = self._objective.surcharge or np.zeros_like
-        known, simplest, lower = [], [], 0.0
-        for index, (block, search) in enumerate(zip(self._blocks, self._searches)):
-            totals = np.array([tally.totals.sum(0) for tally in block.tallies])
-            cells = np.array([tally.grid.cells for tally in block.tallies], float)
-            costs = scoring.losses(totals, untimed) + price.per_pool - price.per_pair * cells**2
-            simplest.append((costs.sum(), len(costs)))
-            if index < len(self._first):
-                known.append((self._first[index].bound[0], self._first[index].pools[0]))
-                lower += known[-1][0]
-                continue
-            known.append(min(search.best, simplest[-1]))
-            least = sum(floor(tally, scoring, untimed) for tally in block.tallies) + price.per_pool
-            lower += max(search.lower, least - price.per_pair * (cells.sum() ** 2 - cells @ cells))
-        scores, pools = np.sum([known, simplest], axis=1).T
-        best = (scores + surcharge(pools.astype(int))).min()
-        return float(best), float(lower + surcharge(np.array([len(self._blocks)]))[0])
+        return self.searches[index].candidates(goal)
 
 
 _TOO_FEW_POOLS = (

@@ -40,27 +40,26 @@ def touching(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The layout and the two pools' numbers, for all touching pools of two adjacent profiles.
 
-    They are the boxes of the two grids' common refinement, at the lowest dose of the extra control.
+    They are the boxes of the two grids' common refinement: at the lowest dose of the extra control
+    or, if that is unordered, at any.
     """
     layout = np.arange(len(low_cuts))
     numbers = [np.zeros(len(layout), int)] * 2
-    sides = [(low, low_cuts), (high, high_cuts)]
-    strides = [block.tallies[side].grid.strides(cuts) for side, cuts in sides]
-    for feature in block.features[low]:
-        axes = [block.features[side].index(feature) for side, _ in sides]
-        rows = [
-            np.insert(cuts[:, block.tallies[side].grid.bit_axis == axis], 0, True, axis=1)
-            for (side, cuts), axis in zip(sides, axes)
-        ]
-        opens = rows[0] | rows[1]  # [T, L] where a piece of the refinement starts
+    steps = []  # for each side and feature, [T, L] what each level adds to a pool's number
+    for side, cuts in ((low, low_cuts), (high, high_cuts)):
+        grid = block.tallies[side].grid
+        rows = zip(block.features[side], grid.tilings(cuts), grid.strides(cuts).T)
+        steps.append({feature: tiling * stride[:, None] for feature, tiling, stride in rows})
+    for feature, axis in zip(block.features[high], block.tallies[high].grid.axes):
+        if axis.ordered and feature not in steps[0]:
+            continue
+        keys = np.sort(steps[0].get(feature, 0) << 32 | steps[1][feature], axis=1)
+        opens = np.diff(keys, prepend=-1) != 0  # [T, L] where a piece of the refinement starts
         pieces = opens.sum(1)
         owner, place = ragged(pieces[layout])
         layout = layout[owner]
-        piece = starts(pieces)[layout] + place
-        numbers = [
-            number[owner] + ((row.cumsum(1) - 1) * stride[:, axis, None])[opens][piece]
-            for number, row, stride, axis in zip(numbers, rows, strides, axes)
-        ]
+        added = np.divmod(keys[opens][starts(pieces)[layout] + place], 2**32)
+        numbers = [number[owner] + step for number, step in zip(numbers, added)]
     return layout, numbers[0], numbers[1]
 
 
@@ -77,8 +76,7 @@ def lay_out(block: Block, cuts: Sequence[np.ndarray], scoring: Scoring, devices:
         totals.append(tally.pool_totals(rows[first]))
         held += len(totals[-1])
         if scoring.price.per_pair:
-            lowest, highest = tally.grid.boxes(rows[first])
-            cells.append((highest - lowest + 1).prod(1, dtype=float))
+            cells.append(tally.grid.sizes(rows[first]))
     distinct = np.concatenate(totals)
     owner, place = ragged(counts.ravel())
     index = source.ravel()[owner] + place
@@ -110,6 +108,7 @@ def merges(
     np.put_along_axis(groups, pools.profile[pools.touching], pools.touching, axis=1)
     found, gains = list[np.ndarray](), []
     for size in range(2, k + 1):
+        devices.monitor.tick()
         devices.monitor.reserve(64 * k * (len(groups) + sum(map(len, found))))
         added = scoring.losses(sum_over(groups, pools.totals), devices)
         added -= sum_over(groups, pools.loss)

@@ -7,8 +7,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from rps_jax._base.arrays import ragged, starts
+from rps_jax._search.frontier import Tree
 from rps_jax._search.merges.groups import Pools, leaders
-from rps_jax._search.nodes import LEAF, Nodes
+from rps_jax._search.nodes import LEAF, Merged, Nodes
 from rps_jax._search.shortlist import Shortlist
 
 MOST_POOLS = 2**16 - 2  # of one layout: a path names them in two bytes
@@ -16,16 +17,18 @@ _ENTRIES = 2**21
 
 
 @dataclasses.dataclass(frozen=True)
-class MergeNodes(Nodes):
-    """The path is the layout's Σs, then for each pool in turn the step to the next of its group."""
+class MergeNodes(Merged):
+    """The path is the layout's Σs, then for each pool in turn the step to the next of its group.
+
+    In `groups`, a pool that is undecided has 0.
+    """
 
     layout: np.ndarray  # [B]
     paid: np.ndarray  # [B] the layout's bound, plus the reduced costs of the groups so far
-    groups: np.ndarray  # [B, pools] 1 + the lowest pool of each pool's group; 0 while undecided
     left: np.ndarray  # [B, k] undecided pools in each profile
 
 
-class MergeTree:
+class MergeTree(Tree):
     """Gives the first undecided pool a group, in every way, until none is left.
 
     Pools take their turns one connected patch at a time. A dead end then shows within its own
@@ -79,7 +82,7 @@ class MergeTree:
         path = np.hstack([self._sigmas, np.zeros((len(layouts), 2 * self._width), np.uint8)])
         return self._nodes(path, layouts, paid, groups, left, self._sizes - left.sum(1))
 
-    def width(self, frontier: Nodes, shortlist: Shortlist) -> int:
+    def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
         affordable = max(1, _ENTRIES // (self._width + self._busiest))
         top = shortlist.goal.top
         # With `top`, a dive just wider than it soon finds a tight limit.
@@ -120,7 +123,7 @@ class MergeTree:
         undecided = np.take_along_axis(groups[going], self._rota[layout[going]], axis=1) == 0
         depth[going] = undecided.argmax(1)
         nodes = MergeNodes(
-            path, paid.copy(), formed + left.max(1), depth, layout, paid, groups, left
+            path, paid.copy(), formed + left.max(1), depth, groups, layout, paid, left
         )
         step = max(1, _ENTRIES // (left.shape[1] * self._busiest + self._width))
         for first in range(0, len(going), step):

@@ -1,137 +1,158 @@
 """Searching one profile with its table of boxes."""
 
 import math
+from typing import Any
 
+import jax
 import numpy as np
 
-from rps_jax._base.arrays import binary
-from rps_jax._kernels import boxes, intervals
-from rps_jax._search.frontier import StartAgain, explore
-from rps_jax._search.nodes import LEAF, Nodes
+from rps_jax._kernels.axes import walk
+from rps_jax._kernels.tolls import Tolls
+from rps_jax._search.frontier import Frontier, Tree, exhaust
+from rps_jax._search.nodes import LEAF, Nodes, as_keys
 from rps_jax._search.profile.box_table import BoxTable
 from rps_jax._search.shortlist import Goal, Shortlist
 
 _BEAM = 16
-_WIDTH = 2**14
-_STARTS = 64
-_PATIENCE = 512  # nodes, after which a better incumbent is worth finding
-_NODES_FOR_A_STEP = 4000  # of the tolls: about what it costs, besides its pass over the table
-_TOLL_STEPS = (10, 20, 40, 80)  # for each further round of strengthening
+_STARTS, _SWEEPS = 48, 8  # of coordinate descent
+_FIRST_WORK = 2**25  # entries of the table, after reading which a better incumbent is worth finding
+_NODE_WORK = 2**11
+_STEP_WORK = 2**24  # about what a step of the tolls costs, besides its pass over the table
+_TOLL_STEPS = (8, 16, 32)  # for each further round of strengthening
 
 
-class BoxTree:
-    """Decides the bits in order, a window at a time. The longest axis is last, and exact.
+class BoxTree(Tree):
+    """Decides the axes in order, each in one step or a few. The widest is last, and exact.
 
     Easy searches get only a beam for their incumbent. Whenever a search has cost about as much as
-    the next improvement would, it makes that improvement and starts again.
+    the next improvement would, it makes that improvement.
     """
 
     def __init__(self, table: BoxTable, per_pool: float) -> None:
         self._table, self._grid, self._per_pool = table, table.grid, per_pool
-        self._choices = binary(table.window)
-        self._incumbents = np.zeros((1, self._grid.bits), bool)  # every cap allows one pool
-        self._diving = self._dived = False
-        nodes_for_a_step = _NODES_FOR_A_STEP + boxes.size(self._grid.shape) // 1000
-        nodes_for_a_step *= max(1, len(self._grid.shape) - 2)  # tolls help less with more axes
-        tolls = _TOLL_STEPS if len(self._grid.shape) > 1 else ()
-        self._rounds = [(_PATIENCE, 0), *((steps * nodes_for_a_step, steps) for steps in tolls)]
-        self._expanded = 0
+        self._steps = [
+            (place, step)
+            for place, axis in enumerate(self._grid.axes)
+            for step in range(walk(axis).steps(axis))
+        ]
+        self._round = self._work = 0
+        self._priced: tuple[int, np.ndarray, np.ndarray, jax.Array] | None = None
+        self._incumbents = self._root.path
 
     def roots(self, shortlist: Shortlist) -> Nodes:
         shortlist.monitor.kernels.add("boxes")
-        if not self._diving:
-            if not self._dived:
-                self._dive(shortlist)
-            self._note(self._incumbents, shortlist)
-            self._expanded = 0
-        path = np.zeros((1, self._grid.bytes), np.uint8)
-        return Nodes(path, np.full(1, -np.inf), np.ones(1, int), np.zeros(1, int))
+        return self._root
 
-    def width(self, frontier: Nodes, shortlist: Shortlist) -> int:
-        if self._rounds and self._expanded + 2 * len(frontier) > self._rounds[0][0]:
-            self._strengthen(self._rounds.pop(0)[1], shortlist)
-        bytes_for_each = len(self._choices) * (64 + 2 * self._grid.bits) * 8
-        return max(1, min(_WIDTH, int(shortlist.monitor.memory) // bytes_for_each))
+    def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
+        return self._table.batch(self._steps[nodes.depth[0]][0], len(nodes))
 
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
-        grid, depth = self._grid, int(nodes.depth[0])
-        axis, first = int(grid.bit_axis[depth]), int(grid.bit_level[depth])
-        window = min(self._table.window, grid.shape[axis] - 1 - first)
-        cuts = grid.unpack(nodes.path)
-        self._expanded += len(nodes)
-        bounds = self._table.bounds(cuts, axis, first)
-        bounds = bounds[:, :: len(self._choices) >> window]  # the rest overhang the axis
-        parent, choice = np.nonzero(bounds <= shortlist.limit(nodes.pools)[:, None])
-        shortlist.monitor.discard(bounds.size - len(parent))
+        depth = int(nodes.depth[0])
+        place, step = self._steps[depth]
+        self._work += self._reads(nodes)
+        parents, priced = self._price(nodes, place, step)
+        limit = shortlist.limit(nodes.pools.min(keepdims=True))[0]
+        path, bound = self._table.children(nodes.path, parents, priced, place, step, limit)
+        pools = self._grid.pools(self._grid.unpack(path))
+        return Nodes(
+            path,
+            bound,
+            pools,
+            np.full(len(path), LEAF if depth + 1 == len(self._steps) else depth + 1),
+        )
 
-        cuts, bound = cuts[parent], bounds[parent, choice]
-        cuts[:, depth : depth + window] = self._choices[choice, -window:]
-        done = depth + window == grid.bits
-        if done and not self._table.is_exact:
-            bound = self._table.scores(cuts)
-        depths = np.full(len(cuts), LEAF if done else depth + window)
-        return Nodes(np.packbits(cuts, axis=1), bound, grid.pools(cuts), depths)
-
-    def _strengthen(self, toll_steps: int, shortlist: Shortlist) -> None:
+    def strengthen(self, frontier: Frontier, shortlist: Shortlist) -> bool:
+        if frontier[-1].depth[0] == 0:
+            self._dive(shortlist)
+            self._work = 0
+            return False
+        toll_steps = (0, *_TOLL_STEPS * (len(self._grid.axes) > 1), math.inf)[self._round]
+        price = max(_FIRST_WORK, toll_steps * (_STEP_WORK + self._table.pass_work))
+        if self._work + sum(map(self._reads, frontier)) < price:
+            return False
+        self._round, spent = self._round + 1, self._work
         if not toll_steps:
             self._polish(shortlist)
-            return
-        root = self._table.bounds(self._incumbents[:1] & False, 0, 0).min()
-        gap = shortlist.leader[0] - root
-        if not shortlist.limit(np.ones(1, int))[0] - root < 3 * gap:
-            return  # the frontier is wide because the set is, not because the bound is loose
-        self._table.tighten(self._per_pool or gap / math.sqrt(self._grid.cells), toll_steps)
+            return False
+        gap = shortlist.leader[0] - self._table.root
+        if not shortlist.highest - self._table.root < 3 * gap:
+            return False  # the frontier is wide because the set is, not because the bound is loose
+        self._priced = None
+        self._table.tighten(self._per_pool or gap / math.sqrt(self._grid.cells), int(toll_steps))
         self._dive(shortlist)
         self._polish(shortlist)
-        raise StartAgain
+        self._work = spent
+        return spent < price / 2
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "round": self._round,
+            "work": self._work,
+            "tolls": self._table.tolls and tuple(self._table.tolls),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._round, self._work, self._priced = state["round"], state["work"], None
+        if state["tolls"]:
+            self._table.charge(Tolls(*state["tolls"]))
+
+    @property
+    def _root(self) -> Nodes:
+        path = np.zeros((1, self._grid.bytes), np.uint8)
+        return Nodes(path, np.full(1, self._table.root), np.ones(1, int), np.zeros(1, int))
+
+    def _reads(self, nodes: Nodes) -> int:
+        """About what it costs to expand these nodes, in entries of a table read."""
+        place, step = self._steps[nodes.depth[0]]
+        axis = self._grid.axes[place]
+        pools = nodes.pools[:: 1 + len(nodes) // 256].mean()
+        return int(len(nodes) * (_NODE_WORK + (step == 0) * (pools + 16) * axis.pieces))
+
+    def _price(self, nodes: Nodes, place: int, step: int) -> tuple[np.ndarray, jax.Array]:
+        """Each node's row in a batch of prices. Later steps on an axis reuse those of its first."""
+        earlier = np.packbits(np.arange(self._grid.bits) < self._grid.spans[place].start)
+        keys, size = as_keys(nodes.path & earlier), self._table.batch(place, len(nodes))
+        if step and self._priced and self._priced[0] == place and len(self._priced[3]) >= size:
+            _, known, rows, priced = self._priced
+            found = np.searchsorted(known, keys).clip(max=len(known) - 1)
+            if (known[found] == keys).all():
+                return rows[found], priced
+        known, first, found = np.unique(keys, return_index=True, return_inverse=True)
+        # A chunk takes as long as its node with the most pools, so like goes with like.
+        order = np.argsort(nodes.pools[first], kind="stable")
+        priced = self._table.price(
+            nodes.path[first[order]] & earlier, place, size, int(nodes.pools.max())
+        )
+        self._priced = place, known, np.argsort(order), priced
+        return self._priced[2][found], priced
 
     def _dive(self, shortlist: Shortlist) -> None:
-        """Add the leaves of a narrow beam to the incumbents."""
-        goal = Goal(np.inf, _BEAM, surcharge=shortlist.goal.surcharge)
-        beam = Shortlist(goal, shortlist.scale, shortlist.monitor)
-        self._diving = self._dived = True
-        explore(self, beam, beam=_BEAM)
-        self._diving = False
+        """Take the leaves of a narrow beam as incumbents."""
+        width = min(
+            _BEAM, *(self._table.batch(place, _BEAM) for place in range(len(self._grid.axes)))
+        )
+        beam = Shortlist(
+            Goal(np.inf, width, surcharge=shortlist.goal.surcharge),
+            shortlist.scale,
+            shortlist.monitor,
+        )
+        exhaust(self, beam, beam=width)
         if leaves := beam.result():
-            self._incumbents = np.vstack([self._grid.unpack(leaves.path), self._incumbents])
+            self._incumbents = leaves.path
+            shortlist.hint(leaves)
 
     def _polish(self, shortlist: Shortlist) -> None:
         """Coordinate descent from the latest beam and from seeded random starts, coarse to fine."""
-        density = np.linspace(0, 0.6, _STARTS)[:, None]
-        random = (
-            np.random.default_rng(len(self._rounds)).random((_STARTS, self._grid.bits)) < density
-        )
-        moving = np.vstack([self._incumbents[:_BEAM], random])
-        found = [self._incumbents]
-        for _ in range(8):
-            moved = moving
-            shortlist.monitor.tick()
-            for axis in range(len(self._grid.shape)):
-                moved = self._best_rows(moved, axis)
-            found.append(moved)
-            moving = np.unique(moved[(moved != moving).any(1)], axis=0)
-            if not len(moving):
+        random, density = np.random.default_rng(self._round), np.linspace(0, 0.6, _STARTS)[:, None]
+        rows = []
+        for axis in self._grid.axes:
+            opens = random.random((_STARTS, axis.levels)) < density
+            labels = opens.cumsum(1) if axis.ordered else random.permuted(opens.cumsum(1), axis=1)
+            rows.append(axis.cuts(labels))
+        moving = np.vstack([self._incumbents, np.packbits(np.hstack(rows), axis=1)])
+        for _ in range(_SWEEPS):
+            moved, scores = self._table.descend(moving)
+            pools = self._grid.pools(self._grid.unpack(moved))
+            shortlist.hint(Nodes(moved, scores, pools, np.full(len(moved), LEAF)))
+            if not len(moving := np.unique(moved[(moved != moving).any(1)], axis=0)):
                 break
-        self._incumbents = np.unique(np.vstack(found), axis=0)
-        self._note(self._incumbents, shortlist)
-
-    def _best_rows(self, cuts: np.ndarray, axis: int) -> np.ndarray:
-        """Replace each Σ's row for `axis` by the best one, given its other rows."""
-        levels, node = self._grid.shape[axis], np.arange(len(cuts))
-        step = max(1, 2**22 // (self._grid.cells * levels))
-        parts = np.split(cuts, range(step, len(cuts), step))
-        costs = np.concatenate([self._table.interval_costs(part, axis) for part in parts])
-        best, came_from = np.zeros((len(cuts), levels + 1)), np.zeros((len(cuts), levels + 1), int)
-        for end in range(1, levels + 1):
-            ways = best[:, :end] + costs[:, intervals.count(end - 1) : intervals.count(end)]
-            best[:, end], came_from[:, end] = ways.min(1), ways.argmin(1)
-        edges, edge = np.zeros(best.shape, bool), came_from[:, -1]
-        while edge.any():
-            edges[node, edge] = True
-            edge = came_from[node, edge]
-        cuts = cuts.copy()
-        cuts[:, self._grid.bit_axis == axis] = edges[:, 1:-1]
-        return cuts
-
-    def _note(self, cuts: np.ndarray, shortlist: Shortlist) -> None:
-        shortlist.note(self._table.scores(cuts), self._grid.pools(cuts))

@@ -4,10 +4,13 @@ A float32 sum of n terms, in any order, is off by at most `_drift(n)` times the 
 magnitudes. Leaves that survive are always rescored in float64.
 """
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rps_jax._models.gaussian import SquaredError
-from rps_jax._runtime.devices import allocate
 from rps_jax._search.task import Scoring, Tally
 
 _ROUNDOFF = 2.0**-24
@@ -15,15 +18,16 @@ _RANGE = 1e12  # squares of numbers within this factor of 1 neither overflow nor
 _MOST_TERMS = 2**20  # beyond this the margin would be too wide to prune anything
 
 
-def lowered_table(table: np.ndarray, terms: int) -> np.ndarray | None:
-    """A float32 table in which no sum of `terms` entries can round to above its true value."""
-    if terms > _MOST_TERMS or max(table.max(), -table.min()) > _RANGE:
-        return None
-    lowered = allocate(len(table), np.float32)
-    for first in range(0, len(table), 2**20):
-        part = table[first : first + 2**20]
-        lowered[first : first + 2**20] = part - _drift(terms + 2) * np.abs(part) - 1 / _RANGE**3
-    return lowered
+def lowered(table: jax.Array, terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A float32 table in which no sum of `terms` entries rounds above its true value, if safe."""
+    safe = (terms <= _MOST_TERMS) & (jnp.abs(table).max() <= _RANGE)
+    return (table - _drift(terms) * jnp.abs(table) - 1 / _RANGE**3).astype(jnp.float32), safe
+
+
+def round_up(limit: float) -> float:
+    """A finite limit that is no lower in float32, as far as a table's sums can tell."""
+    limit = float(np.clip(limit, -(_RANGE**3), _RANGE**3))
+    return limit + 4 * _ROUNDOFF * abs(limit) + 1 / _RANGE**3
 
 
 def segment_margin(tally: Tally, scoring: Scoring) -> float | None:
@@ -50,5 +54,5 @@ def lower(bounds: np.ndarray, margin: float) -> np.ndarray:
     return bounds - margin - 2 * _drift(64) * np.abs(bounds)
 
 
-def _drift(terms: int) -> float:
+def _drift(terms: Any) -> Any:
     return terms * _ROUNDOFF / (1 - terms * _ROUNDOFF) * (1 + 2 * terms * _ROUNDOFF)

@@ -1,105 +1,88 @@
 """Choosing a kernel for each profile, and searching the profile with it."""
 
-import functools
-import math
 from collections.abc import Sequence
-from typing import Protocol
 
+from rps_jax._kernels.sigmas import Extent
 from rps_jax._runtime.devices import Devices
-from rps_jax._runtime.monitor import Interruption
-from rps_jax._search.frontier import StartAgain, Tree, explore
+from rps_jax._search.frontier import Tree
+from rps_jax._search.journal import Journal
 from rps_jax._search.nodes import Nodes
-from rps_jax._search.profile import box_table
-from rps_jax._search.profile.box_table import BoxTable
+from rps_jax._search.profile.box_table import BoxTable, table_bytes
 from rps_jax._search.profile.box_tree import BoxTree
 from rps_jax._search.profile.padding import Padding
 from rps_jax._search.profile.segment_tree import SegmentTree
-from rps_jax._search.profile.slabs import table_bytes
 from rps_jax._search.profile.small import SmallProfiles
-from rps_jax._search.shortlist import NO_LEAF, Goal, Shortlist
+from rps_jax._search.search import Search
+from rps_jax._search.shortlist import Goal
 from rps_jax._search.task import Block, Scoring, Tally
+
+_MOST_BOXES = 2**31  # one pass over so many takes several seconds
 
 
 def is_small(tally: Tally) -> bool:
     """Whether scoring every Σ is about as quick as making a table."""
-    return bool(2**tally.grid.bits * tally.grid.cells * tally.totals.shape[1] <= 2**23)
-
-
-class Search(Protocol):
-    """The search of one block."""
-
-    best: tuple[float, int]  # the score and the pools of the best candidate seen so far
-    lower: float  # no candidate scores less, as far as an interrupted search can tell
-
-    def candidates(self, goal: Goal) -> Nodes | None:
-        """The wanted leaves, best first, or None if there are none."""
+    return bool(tally.grid.sigmas * tally.grid.cells * tally.totals.shape[1] <= 2**23)
 
 
 class Planner:
     """Picks each profile's kernel from its size and the memory budget."""
 
     def __init__(
-        self, blocks: Sequence[Block], devices: Devices, kernel: str | None = None
+        self,
+        blocks: Sequence[Block],
+        devices: Devices,
+        kernel: str | None = None,
+        journal: Journal | None = None,
     ) -> None:
         tallies = [tally for block in blocks for tally in block.tallies]
-        self.devices, self._forced = devices, kernel
+        self.blocks, self.devices, self.journal = blocks, devices, journal or Journal()
+        self.forced = kernel
         small, wide, tabled = (
             [tally for tally in tallies if self.kernel(tally) == kernel]
             for kernel in ("exhaustive", "segments", "boxes")
         )
-        self._small = SmallProfiles(Padding.around(small), devices)
+        self._small = SmallProfiles(small, devices)
         self._wide = Padding.around(wide)
-        self._tabled = box_table.Padding.around(tally.grid for tally in tabled)
-        # If the tables do not fit side by side, each is rebuilt for every pass.
-        self.keeps_tables = sum(map(self._bytes, tabled)) <= devices.monitor.memory / 2
+        self._tabled = Extent.around(tally.grid for tally in tabled)
+        # If the tables might not fit side by side, each is rebuilt for every pass.
+        sizes = (table_bytes(tally, devices.exact, stored=True) for tally in tabled)
+        self.keeps_tables = len(tabled) == 1 or sum(sizes) <= devices.monitor.memory / 2
 
     def kernel(self, tally: Tally) -> str:
         if tally.grid.bits == 0:
             return "exhaustive"
-        if self._forced is not None:
-            return self._forced
+        if self.forced in ("exhaustive", "segments", "boxes"):
+            return self.forced
         if is_small(tally):
             return "exhaustive"
-        return "boxes" if self._bytes(tally) <= self.devices.monitor.memory / 2 else "segments"
+        fits = (
+            table_bytes(tally, self.devices.exact, stored=False) <= self.devices.monitor.memory / 2
+        )
+        return "boxes" if fits and tally.grid.boxes <= _MOST_BOXES else "segments"
 
     def tree(self, tally: Tally, scoring: Scoring) -> Tree:
         match self.kernel(tally):
             case "boxes":
-                return BoxTree(
-                    BoxTable(tally, scoring, self.devices, self._tabled), scoring.price.per_pool
-                )
+                table = BoxTable(tally, scoring, self.devices, self._tabled)
+                return BoxTree(table, scoring.price.per_pool)
             case "segments":
                 return SegmentTree(tally, scoring, self.devices, self._wide)
             case _:
                 return self._small.tree(tally, scoring)
 
-    @staticmethod
-    def _bytes(tally: Tally) -> float:
-        return table_bytes(tally.grid, tally.totals.shape[1])
 
-
-class ProfileSearch:
-    def __init__(self, tally: Tally, scoring: Scoring, planner: Planner) -> None:
-        self.best, self.lower = NO_LEAF, -math.inf
-        self._scoring, self._planner = scoring, planner
-        self._grow = functools.partial(planner.tree, tally, scoring)
+class ProfileSearch(Search):
+    def __init__(self, name: str, tally: Tally, scoring: Scoring, planner: Planner) -> None:
+        super().__init__(name, scoring, planner.devices, planner.journal)
+        self._tally, self._planner, self._kernel = tally, planner, planner.kernel(tally)
         # Small profiles queue up now, so that they are scored together.
-        self._tree = self._grow() if planner.kernel(tally) == "exhaustive" else None
+        self._tree = planner.tree(tally, scoring) if self._kernel == "exhaustive" else None
 
     def candidates(self, goal: Goal) -> Nodes | None:
-        tree = self._tree or self._grow()
-        if self._planner.keeps_tables or not isinstance(tree, BoxTree):
+        return self._run(self._grow, goal, self._kernel).result()
+
+    def _grow(self) -> Tree:
+        tree = self._tree or self._planner.tree(self._tally, self._scoring)
+        if self._planner.keeps_tables or self._kernel != "boxes":
             self._tree = tree
-        while True:
-            shortlist = Shortlist(
-                goal, self._scoring.scale, self._planner.devices.monitor, self.best
-            )
-            try:
-                explore(tree, shortlist)
-                return shortlist.result()
-            except Interruption as stop:
-                self.lower = max(self.lower, min(stop.bound, shortlist.leader[0]))
-                if not isinstance(stop, StartAgain):
-                    raise
-            finally:
-                self.best = min(self.best, shortlist.leader)
+        return tree

@@ -2,75 +2,100 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from rps_jax._kernels import segments
+from rps_jax._kernels.loops import Pace
 from rps_jax._kernels.scoring import Price
 from rps_jax._runtime.devices import Devices
+from rps_jax._search.frontier import Tree
 from rps_jax._search.nodes import LEAF, Nodes
 from rps_jax._search.profile import float32
 from rps_jax._search.profile.padding import Padding
 from rps_jax._search.shortlist import Shortlist
 from rps_jax._search.task import Scoring, Tally, check_losses
 
-_BATCH_ENTRIES = 2**18
 _WIDTH = 2**13
 
 
-class SegmentTree:
-    """Decides the bits in the order of how much they matter, after fixing the forced ones."""
+class SegmentTree(Tree):
+    """Gives one level after another its piece, in the order of how much they matter.
+
+    That decides the level's bits with earlier levels: on an ordered axis, just one. Forced cuts are
+    fixed first.
+    """
 
     def __init__(self, tally: Tally, scoring: Scoring, devices: Devices, padding: Padding) -> None:
         self._tally, self._grid, self._scoring = tally, tally.grid, scoring
         self._devices, self._padding = devices, padding
-        self._order = np.arange(self._grid.bits)  # the bits still to decide, by depth
-        self._shared: dict[Devices, segments.Cells] = {}
+        grid = self._grid
+        self._ordered = np.array([axis.ordered for axis in grid.axes])[grid.bit_axis]  # [J]
+        # [J] the depth at which each bit is decided; negative if it is fixed.
+        self._depth = np.unique(
+            grid.bit_axis * max(grid.shape) + grid.bit_ends[1], return_inverse=True
+        )[1]
+        self._shared: dict[Devices, Any] = {}
         devices.monitor.kernels.add("segments")
-        devices.monitor.reserve(16 * padding.bits * padding.cells)
+        devices.monitor.reserve(16 * padding.extent.slots * padding.cells)
 
     def roots(self, shortlist: Shortlist) -> Nodes:
         self._descend(shortlist)
-        cuts, possible = self._probe(shortlist)
-        root = self._nodes(cuts[None], 0, np.array([self._floor]), shortlist)
+        cuts, free, possible = self._probe(shortlist)
+        self._depth = self._order(cuts, free)
+        root = self._nodes(cuts[None], 0, np.array([self._floor]), np.ones(1, bool), shortlist)
         return root if possible else root[:0]
 
-    def width(self, frontier: Nodes, shortlist: Shortlist) -> int:
-        return max(1, min(_WIDTH, int(self._devices.monitor.memory) // (64 * self._padding.bits)))
+    def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
+        each = 64 * self._grid.bits * self._padding.extent.ties
+        return max(1, min(_WIDTH, int(self._devices.monitor.memory) // each))
 
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
-        depth = int(nodes.depth[0])
-        cuts = np.repeat(self._grid.unpack(nodes.path), 2, axis=0)
-        cuts[1::2, self._order[depth]] = True
-        losses = np.repeat(nodes.bound - self._scoring.price.per_pool * nodes.pools, 2)
-        return self._nodes(cuts, depth + 1, losses, shortlist, refined=slice(0, None, 2))
+        grid, depth = self._grid, int(nodes.depth[0])
+        cuts, bits = grid.unpack(nodes.path), np.flatnonzero(self._depth == depth)
+        place = grid.bit_axis[bits[0]]
+        earlier = grid.axes[place].labels(cuts[:, grid.spans[place]])[:, grid.bit_ends[0, bits]]
+        earlier -= earlier.min(1, keepdims=True)
+        new = earlier.max(1) + 1
+        parent, piece = np.nonzero(np.arange(len(bits) + 1) <= new[:, None])
+        cuts = cuts[parent]
+        cuts[:, bits] = earlier[parent] != piece[:, None]
+        losses = nodes.bound - self._scoring.price.per_pool * nodes.pools
+        return self._nodes(cuts, depth + 1, losses[parent], piece != new[parent], shortlist)
+
+    def state(self) -> dict[str, Any]:
+        return {"depth": self._depth}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._depth = state["depth"]
 
     def _nodes(
         self,
         cuts: np.ndarray,
         depth: int,
         inherited: np.ndarray,
+        refined: np.ndarray,
         shortlist: Shortlist,
-        refined: slice = slice(None),
     ) -> Nodes:
         """Bound nodes that score at least `inherited` plus their pools' price.
 
         Only the `refined` ones have a new finest descendant, so only they need the kernel.
         """
-        undecided = np.isin(np.arange(self._grid.bits), self._order[depth:])
-        pieces = self._grid.pieces(cuts)
+        grid, undecided = self._grid, self._depth >= depth
+        pieces = grid.pieces(cuts)
         pools = pieces.prod(1)
         per_pool = self._scoring.price.per_pool
         bound = inherited + per_pool * pools
         alive = bound <= shortlist.limit(pools)
 
-        # A node that cannot afford one more cut is a leaf already.
-        widest = pieces[:, self._grid.bit_axis[undecided]].max(1, initial=1)
+        # A node that cannot afford one more piece is a leaf already, unless levels can choose theirs.
+        widest = pieces[:, np.unique(grid.bit_axis[undecided])].max(1, initial=1)
         more = pools + pools // widest
         done = ~(inherited + per_pool * more <= shortlist.limit(more)) | ~undecided.any()
-        worthwhile = np.zeros(len(cuts), bool)
-        worthwhile[refined] = self._scoring.rule.monotone
-        worthwhile &= self._grid.pools(cuts | undecided) <= self._padding.capacities[-1]
+        done &= (pieces[:, np.unique(grid.bit_axis[undecided & ~self._ordered])] == 1).all(1)
+        worthwhile = refined & self._scoring.rule.monotone
+        worthwhile &= grid.pools(cuts | undecided) <= self._padding.capacities[-1]
 
         inner, leaves = alive & ~done & worthwhile, alive & done
         bound[inner] = self._bounds(cuts[inner], undecided)
@@ -78,26 +103,31 @@ class SegmentTree:
         return Nodes(np.packbits(cuts, axis=1), bound, pools, np.where(leaves, LEAF, depth))
 
     def _descend(self, shortlist: Shortlist) -> None:
-        """Find an incumbent: flip the best bit while that helps, from one pool and from all."""
-        flips = np.eye(self._grid.bits + 1, self._grid.bits, -1, bool)
-        for cuts in (np.zeros(self._grid.bits, bool), np.ones(self._grid.bits, bool)):
-            while True:
-                near = cuts ^ flips
-                pools = self._grid.pools(near)
-                if pools[0] > self._padding.capacities[-1]:
-                    break
-                scores = self._scores(near)
+        """Find an incumbent: make the best small change while that helps, from one pool and all."""
+        grid = self._grid
+        for cuts in (np.zeros(grid.bits, bool), np.ones(grid.bits, bool)):
+            while grid.pools(cuts[None])[0] <= self._padding.capacities[-1]:
+                changes = [cuts[None]]
+                for axis, span in zip(grid.axes, grid.spans):
+                    rows = axis.neighbours(cuts[span])
+                    changes.append(np.tile(cuts, (len(rows), 1)))
+                    changes[-1][:, span] = rows
+                near = np.concatenate(changes)
+                scores, pools = self._scores(near), grid.pools(near)
+                charged = shortlist.charged(scores, pools)
                 shortlist.note(scores, pools)
-                best = shortlist.charged(scores, pools).argmin()
-                if best == 0:
+                if not charged.min() < charged[0]:
+                    shortlist.hint(
+                        Nodes(np.packbits(near, axis=1), scores, pools, np.full(len(near), LEAF))
+                    )
                     break
-                cuts = near[best]
+                cuts = near[charged.argmin()]
 
-    def _probe(self, shortlist: Shortlist) -> tuple[np.ndarray, bool]:
-        """Fix each bit of which one value is ruled out alone, and order the rest."""
+    def _probe(self, shortlist: Shortlist) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Fix each boundary of which one value is ruled out alone. Also gives the bits left."""
         cuts, undecided = np.zeros(self._grid.bits, bool), np.ones(self._grid.bits, bool)
         while True:
-            bits = np.flatnonzero(undecided)
+            bits = np.flatnonzero(undecided & self._ordered)
             alone = np.eye(self._grid.bits, dtype=bool)[bits]
             probes = np.concatenate([np.broadcast_to(cuts, alone.shape), cuts | alone])
             pools = self._grid.pools(probes)
@@ -110,10 +140,22 @@ class SegmentTree:
             cuts[bits[~may_pool]] = True
             undecided[bits[~(may_pool & may_cut)]] = False
             if (may_pool & may_cut).all() or not (may_pool | may_cut).all():
-                break
-        # The most useful cuts go first: leaving one of them out is what raises the bound.
-        self._order = bits[np.argsort(self._scores(cuts | alone), kind="stable")]
-        return cuts, bool((may_pool | may_cut).all())
+                return cuts, undecided, bool((may_pool | may_cut).all())
+
+    def _order(self, cuts: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """[J] depths. The most useful cuts go first: leaving one out is what raises the bound."""
+        grid, (low, high) = self._grid, self._grid.bit_ends
+        levels, level_of = np.unique(
+            np.column_stack([grid.bit_axis, high])[free], axis=0, return_inverse=True
+        )
+        axis, level = levels.T[..., None]
+        apart = (grid.bit_axis == axis) & ((high == level) | (~self._ordered & (low == level)))
+        turn = np.argsort(np.argsort(self._scores(cuts | apart), kind="stable"))
+        for place in np.unique(grid.bit_axis[~self._ordered]):  # a level joins earlier ones only
+            turn[levels[:, 0] == place] = np.sort(turn[levels[:, 0] == place])
+        depth = np.full(grid.bits, -1)
+        depth[free] = turn[level_of]
+        return depth
 
     @functools.cached_property
     def _floor(self) -> float:
@@ -140,29 +182,34 @@ class SegmentTree:
 
     def _run(self, cuts: np.ndarray, undecided: np.ndarray, devices: Devices) -> np.ndarray:
         padding, bounds = self._padding, np.empty(len(cuts))
-        batch = np.zeros((2, len(cuts), padding.bits), bool)
-        batch[0, :, : self._grid.bits], batch[1, :, : self._grid.bits] = cuts, undecided
+        batch = [padding.extent.widen(np.packbits(c, axis=1)) for c in (cuts, cuts | undecided)]
         choice = np.searchsorted(padding.capacities, self._grid.pools(cuts | undecided))
-        entries = padding.cells * self._tally.totals.shape[1]
         for index, capacity in enumerate([*padding.capacities, None]):
             if not (chosen := choice == index).any():
                 continue
             # Pool numbers past the capacity are too large for float32.
             where = devices if capacity else devices.exact
+            each = padding.bytes(self._tally.totals.shape[1], capacity or 2 * padding.cells)
             bounds[chosen] = where.map(
                 segments.bounds,
-                [*batch[:, chosen], chosen[chosen]],
-                self._cells(where),
-                Price(*map(where.dtype, self._scoring.price)),
-                size=int(np.clip(_BATCH_ENTRIES // entries, 16, 512)),
+                [*(paths[chosen] for paths in batch), chosen[chosen]],
+                *self._profile(where),
+                each=each,
+                chunks=16,
+                code="scattering",
                 rule=self._scoring.rule,
                 capacity=capacity,
+                pace=Pace(None if where.wide else 1),  # a CPU scatters best one node at a time
             )
         return bounds
 
-    def _cells(self, devices: Devices) -> segments.Cells:
+    def _profile(self, devices: Devices) -> Any:
         if devices not in self._shared:
-            self._shared[devices] = devices.share(self._padding.fill(self._tally, devices.dtype))
+            cells = self._padding.fill(self._tally, devices.dtype)
+            price = Price(*map(devices.dtype, self._scoring.price))
+            self._shared[devices] = devices.share(
+                (cells, self._padding.extent.layout(self._grid), price)
+            )
         return self._shared[devices]
 
 

@@ -5,12 +5,14 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from rps_jax._base.arrays import binary
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import segments
+from rps_jax._kernels.loops import Pace
 from rps_jax._runtime.devices import Devices
+from rps_jax._search.frontier import Tree
 from rps_jax._search.nodes import LEAF, Nodes
 from rps_jax._search.profile.padding import Padding
 from rps_jax._search.shortlist import Shortlist
@@ -19,50 +21,57 @@ from rps_jax._search.task import Scoring, Tally, check_losses
 _TILE = 64  # Σs of one profile
 _TILES_IN_A_CALL = 8
 _FIRST_SCORED = 256  # Σs of each profile, before anything is known of its limit
+_HASTY_WORK = 2**19  # statistics summed: so few take less time to add than to compile well
 _ENTRIES = 2**22  # scored before the search goes on
 
 
 class SmallProfiles:
     """Scores the first Σs of many profiles together, in one padded batch."""
 
-    def __init__(self, padding: Padding, devices: Devices) -> None:
-        self._padding, self._devices = padding, devices.exact
+    def __init__(self, tallies: Sequence[Tally], devices: Devices) -> None:
+        self._padding, self._devices = Padding.around(tallies), devices.exact
         self._queue: collections.deque[FlatTree] = collections.deque()
+        work = sum(tally.grid.sigmas * tally.totals.shape[1] for tally in tallies)
+        self._code = "hasty" if work * self._padding.cells <= _HASTY_WORK else "scattering"
 
     def tree(self, tally: Tally, scoring: Scoring) -> "FlatTree":
         self._queue.append(FlatTree(tally, scoring, self))
         return self._queue[-1]
 
     def score_next(self) -> None:
-        count = max(1, _ENTRIES // (self._padding.bits * self._padding.cells * 4))
+        count = max(1, _ENTRIES // (self._padding.extent.slots * self._padding.cells * 4))
         trees = [self._queue.popleft() for _ in range(min(count, len(self._queue)))]
         self.score(trees, _FIRST_SCORED)
 
     def score(self, trees: Sequence["FlatTree"], end: int) -> None:
         """Extend each tree's scores up to this place in its listing."""
-        padding = self._padding
-        wanted = [tree.listing.cuts[len(tree.scores) : end] for tree in trees]
+        padding, extent = self._padding, self._padding.extent
+        wanted = [tree.listing.paths[len(tree.scores) : end] for tree in trees]
         tiles = [-(-len(rows) // _TILE) for rows in wanted]
-        cuts = np.zeros((sum(tiles) * _TILE, padding.bits), bool)
-        real, places = np.zeros(len(cuts), bool), []
+        paths = np.zeros((sum(tiles) * _TILE, extent.bytes), np.uint8)
+        real, places = np.zeros(len(paths), bool), []
         for rows, first in zip(wanted, _TILE * np.cumsum([0, *tiles])):
             places.append(slice(first, first + len(rows)))
-            cuts[places[-1], : rows.shape[1]], real[places[-1]] = rows, True
-        profiles = [(*padding.fill(tree.tally, np.float64), tree.scoring.price) for tree in trees]
-        batch = [cuts.reshape(-1, _TILE, padding.bits), real.reshape(-1, _TILE)]
+            paths[places[-1], : rows.shape[1]], real[places[-1]] = rows, True
+        each = [
+            (padding.fill(t.tally), extent.layout(t.tally.grid), t.scoring.price) for t in trees
+        ]
+        profiles = jax.tree.map(lambda *column: np.repeat(column, tiles, axis=0), *each)
         scores = self._devices.map(
             segments.tile_scores,
-            [*batch, *(np.repeat(column, tiles, axis=0) for column in zip(*profiles))],
-            size=_TILES_IN_A_CALL,
+            [paths.reshape(-1, _TILE, extent.bytes), real.reshape(-1, _TILE), profiles],
+            each=_TILE * padding.bytes(trees[0].tally.totals.shape[1], padding.capacities[-1]),
+            code=self._code,
             rule=trees[0].scoring.rule,
             capacity=padding.capacities[-1],
+            pace=Pace(None if self._devices.wide else 1),
         ).ravel()
         self._devices.monitor.kernels.add("segments")
         for tree, place in zip(trees, places):
             tree.scores = np.append(tree.scores, check_losses(scores[place]))
 
 
-class FlatTree:
+class FlatTree(Tree):
     """The Σs scored so far are leaves. One more node, at the depth of their number, is the rest."""
 
     def __init__(self, tally: Tally, scoring: Scoring, scorer: SmallProfiles) -> None:
@@ -74,14 +83,15 @@ class FlatTree:
             self._scorer.score_next()
         return self._nodes(0, shortlist)
 
-    def width(self, frontier: Nodes, shortlist: Shortlist) -> int:
+    def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
         return 1
 
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
         first = int(nodes.depth[0])
         pools = self.listing.pools[first:]
         affordable = int(np.sum(self._least(pools) <= shortlist.limit(pools)))
-        self._scorer.score([self], first + max(1, affordable))
+        if (end := first + max(1, affordable)) > len(self.scores):
+            self._scorer.score([self], end)
         return self._nodes(first, shortlist)
 
     def _nodes(self, first: int, shortlist: Shortlist) -> Nodes:
@@ -104,13 +114,12 @@ class FlatTree:
 
 
 class _Listing(NamedTuple):
-    cuts: np.ndarray  # [2^J, J] the finest Σ, then the others by their number of pools
-    paths: np.ndarray
+    paths: np.ndarray  # the finest Σ, then the others by their number of pools
     pools: np.ndarray
 
 
 @functools.lru_cache(maxsize=32)
 def _listing(grid: Grid) -> _Listing:
-    cuts = binary(grid.bits)
+    cuts = grid.every_sigma()
     cuts = cuts[np.roll(np.argsort(grid.pools(cuts), kind="stable"), 1)]
-    return _Listing(cuts, np.packbits(cuts, axis=1), grid.pools(cuts))
+    return _Listing(np.packbits(cuts, axis=1), grid.pools(cuts))

@@ -1,0 +1,41 @@
+"""Walking an axis with few tilings, ordered or not: one product of matrices prices them all."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from rps_jax._geometry.axis import Axis
+
+MOST_ROWS = 256
+
+
+def steps(axis: Axis) -> int:
+    return 1
+
+
+def choices(axis: Axis) -> int:
+    return axis.rows
+
+
+def options(
+    row: jax.Array, step: jax.Array, priced: jax.Array, parents: jax.Array, axis: Axis
+) -> jax.Array:
+    """[B, J] -> [B, rows]"""
+    uses = axis.uses.T.astype(priced.dtype)
+    return jnp.matmul(
+        priced.at[parents].get(mode="promise_in_bounds"), uses, precision=lax.Precision.HIGHEST
+    )
+
+
+def extend(row: jax.Array, step: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:
+    return jnp.asarray(axis.every_row()).at[choice].get(mode="promise_in_bounds")
+
+
+def chances(costs: jax.Array, axis: Axis) -> jax.Array:
+    uses = axis.uses.astype(costs.dtype)
+    return jax.nn.softmax(-costs @ uses.T) @ uses
+
+
+def cost(priced: jax.Array, parents: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:
+    """[B] one of each node's `options`."""
+    return jnp.where(jnp.asarray(axis.uses)[choice], priced[parents], 0).sum(1)

@@ -1,0 +1,1 @@
+"""Kernels for blocks of profiles whose pools may merge."""

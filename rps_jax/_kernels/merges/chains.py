@@ -1,0 +1,250 @@
+"""Many Markov chains over the partitions of one block.
+
+A step changes one row of Σ, in some of the profiles, and then draws all the merges afresh, one pool
+at a time. Metropolis–Hastings corrects for both proposals. The same steps serve as a local search.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from rps_jax._kernels import sigmas
+from rps_jax._kernels.loops import Pace
+from rps_jax._kernels.merges import blocks
+from rps_jax._kernels.merges.blocks import Pools, Profiles
+from rps_jax._kernels.scoring import Price, Rule, pool_costs
+
+_DRAWS = 8  # for one move, besides one for each profile
+_SECOND_MOVE = 0.25  # the chance of two moves in one step, which crosses shallow valleys
+
+
+class State(NamedTuple):
+    labels: Any  # [k, A, L]
+    groups: Any  # [H] 1 + the first part of each part's pool; 0 past the last
+    score: Any  # infinite until the first step
+    pools: Any
+    log_chance: Any  # of drawing these merges, given the Σs
+
+
+class Setting(NamedTuple):
+    """Of one chain."""
+
+    key: Any  # [4] uint32; the first chain's serves all that share its device
+    eta: Any  # with which steps are judged
+    greed: Any  # the same for drawing merges
+    ceiling: Any  # on the score with its surcharge
+    elsewhere: Any  # pools in other blocks, which the surcharge counts too
+
+
+class Rules(NamedTuple):
+    switches: Any  # [k] as bits, from the first control that varies
+    axes: Any  # [k, A] cumulative chances of moving each axis
+    adjacent: Any  # [k, k]
+    above: Any  # [k, k] the second has all the first's controls on, and more
+    leads: Any  # [k, k, k] the first is a step from the second towards the third
+    surcharge: Any  # by the number of pools
+    sampling: Any  # false in a local search, which favours the best merges and ignores the rest
+
+
+def advance(
+    state: State,
+    setting: Setting,
+    profiles: Profiles,
+    rules: Rules,
+    price: Price,
+    *,
+    rule: Rule,
+    steps: int,
+    pace: Pace,
+) -> tuple[State, State]:
+    """Where the chains are after so many steps, and the best that each met on the way."""
+    chains, k, capacity = *state.labels.shape[:2], state.groups.shape[1]
+    for_a_move = _DRAWS + k
+    count = 2 + 2 * for_a_move + (capacity if k > 1 else 0)
+    _, bits = lax.rng_bit_generator(setting.key[0], (chains, steps, count), np.uint32)
+
+    def charged(state: State, setting: Setting) -> jax.Array:
+        return state.score + rules.surcharge.at[state.pools + setting.elsewhere].get(mode="clip")
+
+    def run(state: State, setting: Setting, bits: jax.Array) -> tuple[State, State]:
+        def step(turn: jax.Array, states: tuple[State, State]) -> tuple[State, State]:
+            now, best = states
+            draws = (bits[:, turn] + 0.5) / 2**32
+            judge, twice, moves, picks = jnp.split(draws, [1, 2, 2 + 2 * for_a_move], axis=1)
+
+            def move(index: jax.Array, so_far: tuple[jax.Array, jax.Array]) -> Any:
+                some = moves.reshape(len(moves), 2, -1)[:, index]
+                labels, log_odds = jax.vmap(_move, (0, 0, None, None))(
+                    so_far[0], some, profiles, rules
+                )
+                made = (turn > 0) & ((index == 0) | (twice[:, 0] < _SECOND_MOVE))
+                return _where(made, (labels, so_far[1] + log_odds), so_far)
+
+            labels, log_odds = lax.fori_loop(0, 2, move, (now.labels, jnp.zeros_like(now.score)))
+            pools = jax.vmap(blocks.lay_out, (0, None, None))(labels, profiles, capacity)
+            new = State(labels, *_merge(pools, picks, setting.greed, rules, price, rule, pace))
+            rise = charged(new, setting) - charged(now, setting)
+            log_odds += rules.sampling * (now.log_chance - new.log_chance) - setting.eta * rise
+            allowed = jnp.isfinite(charged(new, setting)) & (
+                charged(new, setting) <= setting.ceiling
+            )
+            accepted = allowed & ((jnp.log(judge[:, 0]) < log_odds) | jnp.isinf(now.score))
+            record = allowed & (charged(new, setting) < charged(best, setting))
+            return _where(accepted, new, now), _where(record, new, best)
+
+        return lax.fori_loop(0, steps, step, (state, state))
+
+    return pace.map(run, jnp.ones(chains, bool), state, setting, bits)
+
+
+def _where(choice: jax.Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(
+        lambda a, b: jnp.where(choice.reshape(-1, *[1] * (a.ndim - 1)), a, b), one, other
+    )
+
+
+def _pick(weights: jax.Array, draw: jax.Array) -> jax.Array:
+    """A place along the last axis, in proportion to its weight."""
+    ends = sigmas.running_sum(weights.astype(float))
+    return lax.argmax((ends > draw * ends[..., -1:]) & (weights > 0), weights.ndim - 1, np.int32)
+
+
+def _move(
+    labels: jax.Array, draws: jax.Array, profiles: Profiles, rules: Rules
+) -> tuple[jax.Array, jax.Array]:
+    """A change to one axis of one profile, and of others with it; and its log odds of being undone.
+
+    The others' change is its own inverse, or as likely as that, so only the first counts.
+    """
+    k, layout = len(labels), profiles.layout
+    leader = (k * draws[0]).astype(jnp.int32)
+    axis = (draws[1] >= rules.axes[leader]).sum().clip(max=labels.shape[1] - 1)
+    differing = rules.switches ^ rules.switches[leader]
+    fixed = jnp.where(
+        draws[2] < 0.4, 0, jnp.where(draws[2] < 0.7, -1, (draws[3] * 2**30).astype(jnp.int32))
+    )
+    rows, levels = labels[:, axis], layout.levels[leader, axis]
+    moved, log_odds = _move_cut(rows, leader, levels, draws[4:_DRAWS])
+    if (most := layout.ties.shape[-1] + 1) > 2:
+        regrouped = jax.vmap(_move_level, (0, None, None, 0))(
+            rows[:, :most], levels, draws[4:_DRAWS], draws[_DRAWS:]
+        )
+        regrouped = jnp.pad(regrouped, [(0, 0), (0, rows.shape[1] - most)])
+        ordered = layout.ordered[leader, axis] | (levels <= 2)
+        moved, log_odds = jnp.where(ordered, moved, regrouped), jnp.where(ordered, log_odds, 0)
+    follows = (differing & fixed == 0) & (layout.levels[:, axis] > 1) & (levels > 1)
+    return labels.at[:, axis].set(jnp.where(follows[:, None], moved, rows)), log_odds
+
+
+def _move_cut(
+    rows: jax.Array, leader: jax.Array, levels: jax.Array, draws: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """[k, L] add a cut, drop one, or shift one."""
+    level = np.arange(rows.shape[1], dtype=np.int32)
+    inside = (level > 0) & (level < levels)
+    cuts = (jnp.diff(rows, prepend=0) != 0) & inside
+    adds, shifts = draws[0] < 0.3, (draws[0] >= 0.6) & (levels > 2)
+    adds = jnp.where(levels > 2, adds, ~cuts[leader].any())
+    among = jnp.where(adds, inside & ~cuts[leader], cuts[leader])
+    here = _pick(among, draws[1])
+    reach = jnp.floor(levels.astype(float) ** (draws[2] ** 2)).astype(jnp.int32)
+    there = here + jnp.where(draws[3] < 0.5, reach, -reach)
+    lands = ((level == there) & inside & ~cuts[leader]).any()
+    swaps = (
+        (cuts[:, here] != cuts[:, there])[:, None] & ((level == here) | (level == there)) & lands
+    )
+    cuts ^= among.any() & jnp.where(shifts, swaps, level == here)
+    log_odds = jnp.where(shifts | ~among.any(), 0, jnp.log(among.sum() / (levels - among.sum())))
+    return sigmas.running_sum(cuts.astype(jnp.int32)), log_odds
+
+
+def _move_level(row: jax.Array, levels: jax.Array, draws: jax.Array, own: jax.Array) -> jax.Array:
+    """[L] give one level any piece of the others' or a new one, or swap two levels."""
+    level = np.arange(len(row), dtype=np.int32)
+    one, other = (levels * draws[1:3]).astype(jnp.int32)
+    taken = ((row == level[:, None]) & (level != one) & (level < levels)).any(1)
+    joined = row.at[one].set(_pick(jnp.append(taken, True), own))
+    row = jnp.where(draws[0] < 0.8, joined, row.at[one].set(row[other]).at[other].set(row[one]))
+    lowest = lax.argmax(row[:, None] == row, 1, np.int32)
+    opens = (lowest == level) & (level < levels)
+    return (level < levels) * (sigmas.running_sum(opens.astype(jnp.int32)) - 1)[lowest]
+
+
+def _merge(
+    pools: Pools,
+    draws: jax.Array,
+    greed: jax.Array,
+    rules: Rules,
+    price: Price,
+    rule: Rule,
+    pace: Pace,
+) -> tuple[jax.Array, ...]:
+    """Each part in turn stays alone or joins an earlier pool. Gives the rest of a `State`."""
+    k, part = len(rules.adjacent), np.arange(pools.profile.shape[1], dtype=np.int32)
+    cost = functools.partial(pool_costs, price=price, rule=rule)
+
+    def join(turn: jax.Array, pools: Pools, draw: jax.Array, greed: jax.Array, so_far: Any) -> Any:
+        totals, cells, costs, members, groups, log_chance = so_far
+        profile, present = pools.profile[turn], members >= 0
+        beside = present & rules.adjacent[profile][:, None]
+        apart = beside & ~sigmas.take(
+            blocks.touching([a[:, turn, None] for a in pools.extent], pools.extent), members.clip(0)
+        )
+        allowed = (
+            (part < turn)
+            & (groups == part)
+            & ~present[profile]
+            & ~apart.any(0)
+            & (turn < pools.count)
+        )
+        merged = cost(totals + totals[:, turn, None], cells + cells[turn])
+        log_odds = greed * (costs + costs[turn] - merged)
+        # A pool that it does not touch yet is permissible only if a later part links the two.
+        log_odds = jnp.where(beside.any(0), log_odds, log_odds.clip(max=0) - 3)
+        log_odds = jnp.where(allowed, log_odds, jnp.where(part == turn, 0, -jnp.inf))
+        odds = jnp.exp(log_odds - log_odds.max())
+        choice = _pick(odds, draw[turn])
+        grows = (part == choice) & (choice != turn)
+        return (
+            totals + grows * totals[:, turn, None],
+            cells + grows * cells[turn],
+            jnp.where(grows, merged, costs),
+            jnp.where(grows & (np.arange(k)[:, None] == profile), turn, members),
+            jnp.where(part == turn, choice, groups),
+            log_chance + jnp.log(odds[choice] / odds.sum()),
+        )
+
+    costs = cost(pools.totals.swapaxes(0, 1), pools.cells)
+    members = jnp.where(pools.profile[:, None] == np.arange(k)[:, None], part, -1)  # [B, k, H]
+    groups, log_chance = jnp.broadcast_to(part, costs.shape), jnp.zeros(len(costs))
+    if k > 1:
+        start = (pools.totals, pools.cells, costs, members, groups, log_chance)
+        each = jax.vmap(join, (None, 0, 0, 0, 0))
+        _, _, costs, members, groups, log_chance = lax.fori_loop(
+            1,
+            len(part) if pace.pools else pools.count.max().clip(max=len(part)),
+            lambda turn, so_far: each(jnp.int32(turn), pools, draws, greed, so_far),
+            start,
+        )
+    real = part < pools.count[:, None]
+    leads, fits = real & (groups == part), pools.count <= len(part)
+    if k > 2:
+        fits &= (_permissible(members.swapaxes(1, 2) >= 0, rules) | ~leads).all(1)
+    score = jnp.where(fits, jnp.where(leads, costs, 0).sum(1), jnp.inf)
+    return real * (groups + 1), score, leads.sum(1, dtype=jnp.int32), log_chance
+
+
+def _permissible(present: jax.Array, rules: Rules) -> jax.Array:
+    """[..., k] -> [...] rules 3 and 4, for pools that span these profiles."""
+    k, held = present.shape[-1], present.astype(jnp.float32)
+    stepped = jnp.tensordot(held, rules.leads.astype(jnp.float32), 1) > 0
+    needed = present[..., None] & present[..., None, :] & rules.above
+    reached = jax.nn.one_hot(present.argmax(-1), k, dtype=jnp.float32)
+    links = (rules.above | rules.above.T | np.eye(k, dtype=bool)).astype(jnp.float32)
+    for _ in range(k - 1):  # given the chains, comparable profiles are connected
+        reached = held * (reached @ links > 0)
+    return (stepped | ~needed).all((-2, -1)) & (reached == held).all(-1)

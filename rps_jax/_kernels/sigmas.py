@@ -1,0 +1,161 @@
+"""From the bits of a Σ to the pieces of each axis, and to the pools of cells."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from rps_jax._base.arrays import ragged
+from rps_jax._geometry.grid import Grid
+
+_SIZE_BITS = 10  # an axis has at most 500 levels
+
+
+class Layout(NamedTuple):
+    """A grid as arrays, so that grids which are padded alike share one compiled kernel."""
+
+    ties: Any  # [A, L, W] the bits between a level and earlier ones; −1 for none
+    levels: Any  # [A] 1 for padding
+    ordered: Any  # [A]
+    slots: Any  # [T] the places in [A, L] of each axis's levels but the lowest
+
+    @property
+    def real(self) -> jax.Array:
+        """[A, L]"""
+        return np.arange(self.ties.shape[1], dtype=np.int32) < self.levels[:, None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Extent:
+    """The sizes to which grids are padded."""
+
+    axes: int
+    levels: int
+    ties: int
+    slots: int
+    bytes: int
+
+    @classmethod
+    def around(cls, grids: Iterable[Grid], least: tuple[int, ...] = (1, 2, 1, 1, 1)) -> Self:
+        sizes = [least]
+        for grid in grids:
+            ties = max((axis.levels - 1 for axis in grid.axes if not axis.ordered), default=1)
+            slots = sum(grid.shape) - len(grid.axes)
+            sizes.append((len(grid.axes), max(grid.shape, default=1), ties, slots, grid.bytes))
+        return cls(*np.max(sizes, axis=0).tolist())
+
+    def layout(self, grid: Grid, places: np.ndarray | None = None, first_bit: int = 0) -> Layout:
+        """With the grid's axes at these `places`, and its Σ from this bit of a path."""
+        places = np.arange(len(grid.axes)) if places is None else places
+        ties = np.full((self.axes, self.levels, self.ties), -1, np.int32)
+        levels, ordered = np.ones(self.axes, np.int32), np.ones(self.axes, bool)
+        levels[places], ordered[places] = grid.shape, [axis.ordered for axis in grid.axes]
+        (low, high), axis = grid.bit_ends, places[grid.bit_axis]
+        ties[axis, high, low * ~ordered[axis]] = first_bit + np.arange(grid.bits)
+        axis, level = ragged(levels - 1)
+        slots = np.zeros(self.slots, np.int32)
+        slots[: len(axis)] = axis * self.levels + level + 1
+        return Layout(ties, levels, ordered, slots)
+
+    def widen(self, paths: np.ndarray) -> np.ndarray:
+        wide = np.zeros((len(paths), self.bytes), np.uint8)
+        wide[:, : paths.shape[1]] = paths
+        return wide
+
+
+def unpack(paths: jax.Array) -> jax.Array:
+    """[..., bytes] -> [..., J] cuts."""
+    return jnp.unpackbits(paths, axis=-1).astype(bool)
+
+
+def tilings(cuts: jax.Array, layout: Layout) -> jax.Array:
+    """[..., J] -> [..., A, L] each level's piece. Pieces are numbered by their lowest levels."""
+    pooled = (layout.ties >= 0) & ~take(cuts, layout.ties.clip(0))
+    opens = ~pooled.any(-1) & layout.real
+    latest = running_sum(opens.astype(jnp.int32)) - 1
+    if pooled.shape[-1] == 1:
+        return latest
+    joined = jnp.take_along_axis(latest, lax.argmax(pooled, pooled.ndim - 1, np.int32), -1)
+    return jnp.where(opens | layout.ordered[:, None], latest, joined)
+
+
+def piece_counts(labels: jax.Array) -> jax.Array:
+    """[..., A, L] -> [..., A]"""
+    return labels.max(-1) + 1
+
+
+def piece_sums(labels: jax.Array, values: jax.Array, layout: Layout) -> jax.Array:
+    """[..., A, L] -> the same shape, but by piece: the sum of `values` over its levels."""
+    values = jnp.broadcast_to(jnp.where(layout.real, values, 0), labels.shape)
+    levels = labels.shape[-1]
+    first = levels * jnp.arange(labels.size // levels, dtype=jnp.int32)[:, None]
+    places = (first + labels.reshape(-1, levels)).ravel()
+    summed = jax.ops.segment_sum(values.ravel(), places, labels.size, mode="promise_in_bounds")
+    return summed.reshape(labels.shape)
+
+
+def piece_numbers(labels: jax.Array, layout: Layout) -> jax.Array:
+    """[..., A, L] -> the same shape, but by piece: its number, as in `Axis.membership`."""
+    size, first, last, mask = jnp.unstack(about_pieces(labels, layout))
+    return jnp.where(
+        size > 0, jnp.where(layout.ordered[:, None], (last * (last + 1) >> 1) + first, mask - 1), 0
+    )
+
+
+def about_pieces(labels: jax.Array, layout: Layout) -> jax.Array:
+    """[..., A, L] -> [4, ..., A, L] by piece: its size; its first and last level, if it is an
+    interval; and its mask, if it is a subset."""
+    level, ordered = np.arange(labels.shape[-1], dtype=np.int32), layout.ordered[:, None]
+    # One sum carries the size in its low bits, and the levels or the mask above them.
+    values = jnp.where(ordered, level, 1 << level.clip(max=12)) << _SIZE_BITS | 1
+    summed = piece_sums(labels, values, layout)
+    size, summed = summed & 2**_SIZE_BITS - 1, summed >> _SIZE_BITS
+    first = ordered * lax.div(summed - (size * (size - 1) >> 1), size.clip(1))
+    return jnp.stack([size, first, ordered * (first + size - 1), jnp.where(ordered, -1, summed)])
+
+
+def strides(counts: jax.Array) -> jax.Array:
+    """[..., A] pieces -> [..., A] the step in pool number from one piece to the next."""
+    later = np.arange(counts.shape[-1]) > np.arange(counts.shape[-1])[:, None]
+    return jnp.where(later, counts[..., None, :], 1).prod(-1, dtype=counts.dtype)
+
+
+def digits(pool: jax.Array, counts: jax.Array) -> jax.Array:
+    """[X] pool numbers, [..., A] pieces -> [..., A, X] each pool's piece of each axis.
+
+    In float32, which is exact below 2^21 and quicker than integer division.
+    """
+    base, middle = counts.astype(jnp.float32), pool.astype(jnp.float32) + np.float32(0.5)
+    unit, base = strides(base)[..., None], base[..., None]
+    return (jnp.floor(middle / unit) - base * jnp.floor(middle / (unit * base))).astype(jnp.int32)
+
+
+def assign_pools(labels: jax.Array, indicators: jax.Array, layout: Layout) -> jax.Array:
+    """[..., A, L], [T, K] -> [..., K] row-major pool numbers, in the type of `indicators`."""
+    labels = labels.astype(indicators.dtype)
+    steps = labels * strides(piece_counts(labels))[..., None]
+    steps = take(steps.reshape(*labels.shape[:-2], -1), layout.slots)
+    return jnp.matmul(steps, indicators, precision=lax.Precision.HIGHEST)
+
+
+def running_sum(values: jax.Array) -> jax.Array:
+    """Along the last axis, as a product of matrices: that compiles to far less than `cumsum`."""
+    exact = values.astype(jnp.result_type(values, np.float32))  # whole numbers here are small
+    earlier = np.tri(values.shape[-1], dtype=exact.dtype).T
+    return jnp.matmul(exact, earlier, precision=lax.Precision.HIGHEST).astype(values.dtype)
+
+
+def take(values: jax.Array, places: jax.Array | np.ndarray) -> jax.Array:
+    """Along the last axis, at places that are known to be in range."""
+    return values.at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def read(table: jax.Array, rows: jax.Array, columns: jax.Array | np.ndarray) -> jax.Array:
+    """[X, Y], [B], [B, ...] -> [B, ...]"""
+    return take(
+        table.ravel(), table.shape[1] * rows.reshape(-1, *[1] * (columns.ndim - 1)) + columns
+    )

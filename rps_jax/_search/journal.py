@@ -1,0 +1,90 @@
+"""Checkpoints: where each search of a fit has got to, kept in one file."""
+
+import io
+import math
+import os
+import time
+from typing import Any, NamedTuple
+
+import jax
+
+from rps_jax._base import archive
+from rps_jax._base.files import replacing, writable
+from rps_jax._search.nodes import Nodes
+
+_FORMAT, _VERSION = "rps-jax checkpoint", 1
+_QUICK = 0.02  # seconds: such a search is simply done again
+_PAUSE = 2.0  # seconds between writes, at least
+_SHARE = 0.03  # of the time, at most, goes on writing
+
+
+class Entry(NamedTuple):
+    frontier: list[Nodes]  # empty once the search has finished
+    leaves: list[Nodes]
+    best: tuple[float, int]
+    state: dict[str, Any]  # the tree's own
+
+
+class Journal:
+    """A search's result depends only on its key, so an entry that is missing costs only time."""
+
+    def __init__(self, path: str | os.PathLike[str] | None = None, fingerprint: str = "") -> None:
+        self._path = None if path is None else writable(path)
+        self._fingerprint = fingerprint
+        self._entries = self._load() if self._path and self._path.exists() else {}
+        self._due = time.perf_counter() + _PAUSE
+
+    def read(self, key: str) -> Entry | None:
+        return self._entries.get(key)
+
+    def write(self, key: str, entry: Entry, seconds: float = math.inf) -> None:
+        if self._path is None:
+            return
+        self._entries[key] = entry
+        if seconds < _QUICK:
+            del self._entries[key]
+        if time.perf_counter() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        """Every host runs the same search, so the first writes for all."""
+        if self._path is None or jax.process_index():
+            return
+        started = time.perf_counter()
+        entries = {
+            key: (
+                *(list(map(_fields, nodes)) for nodes in entry[:2]),
+                entry.best,
+                jax.device_get(entry.state),
+            )
+            for key, entry in self._entries.items()
+        }
+        with replacing(self._path) as file:
+            archive.write(file, _FORMAT, _VERSION, (self._fingerprint, entries), compress=False)
+        ended = time.perf_counter()
+        self._due = ended + max(_PAUSE, (ended - started) / _SHARE)
+
+    def _load(self) -> dict[str, Entry]:
+        assert self._path is not None
+        name = f"The file {self._path} in checkpoint="
+        content = io.BytesIO(self._path.read_bytes())
+        _, (fingerprint, entries) = archive.read(content, _FORMAT, _VERSION, name)
+        if fingerprint != self._fingerprint:
+            raise ValueError(
+                f"{name} belongs to other data or settings. Delete it, or name another file."
+            )
+        return {
+            key: Entry(list(map(_nodes, frontier)), list(map(_nodes, leaves)), best, state)
+            for key, (frontier, leaves, best, state) in entries.items()
+        }
+
+
+def _fields(nodes: Nodes) -> tuple[str, dict[str, Any]]:
+    return type(nodes).__name__, vars(nodes)
+
+
+def _nodes(saved: tuple[str, dict[str, Any]]) -> Nodes:
+    kinds = [Nodes]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    return next(kind for kind in kinds if kind.__name__ == saved[0])(**saved[1])

@@ -1,0 +1,206 @@
+"""Layouts of two profiles that share one long axis, with exact bounds from their alignment."""
+
+import dataclasses
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from rps_jax._base.arrays import binary
+from rps_jax._kernels.merges import alignment
+from rps_jax._kernels.merges.alignment import Strips
+from rps_jax._kernels.scoring import Price, minimum, soft_minimum
+from rps_jax._runtime.devices import Devices
+from rps_jax._search.frontier import Tree
+from rps_jax._search.merges.groups import touching
+from rps_jax._search.merges.layouts import LAID_OUT
+from rps_jax._search.nodes import Nodes
+from rps_jax._search.shortlist import Shortlist
+from rps_jax._search.task import Block, Scoring
+
+_MOST_STRIPS = 4
+_WIDTH = 2**11
+
+
+@dataclasses.dataclass(frozen=True)
+class Aligning(Nodes):
+    """The depth is the node's way to cut the two profiles into strips."""
+
+    state: np.ndarray  # [B, 4] as in `alignment.children`
+    spent: np.ndarray  # [B, masks]
+
+
+class Alignment:
+    """A pair of profiles, in every way to cut them into strips along their last shared axis."""
+
+    def __init__(self, block: Block) -> None:
+        self.block = block
+        self.levels = block.tallies[0].grid.shape[-1]
+        self.places = [features.index(block.features[0][-1]) for features in block.features]
+        self.room = max(tally.grid.cells for tally in block.tallies) // self.levels
+
+    @classmethod
+    def of(cls, block: Block) -> "Alignment | None":
+        low = block.tallies[0].grid
+        if len(block.tallies) != 2 or not low.axes or not low.axes[-1].ordered:
+            return None
+        return found if (found := cls(block)).room <= _MOST_STRIPS else None
+
+    @property
+    def ways(self) -> int:
+        return self.block.sigmas // 4 ** (self.levels - 1)
+
+    @property
+    def work(self) -> float:
+        """About how many additions the tables take."""
+        statistics = self.block.tallies[0].totals.shape[1]
+        return float(self.ways * self.levels**4 * (4**self.room + self.room * statistics**2))
+
+    @property
+    def bytes(self) -> float:
+        """Of the tables for one way."""
+        return 32.0 * 2**self.room * (self.levels + 1) ** 3
+
+    @functools.cached_property
+    def paths(self) -> np.ndarray:
+        """[ways, bytes] with no cut on the long axis."""
+        sides = []
+        for tally, place in zip(self.block.tallies, self.places):
+            grid = tally.grid
+            short = type(grid)(grid.axes[:place] + grid.axes[place + 1 :]).every_sigma()
+            cuts = np.zeros((len(short), grid.bits), bool)
+            cuts[:, grid.bit_axis != place] = short
+            sides.append(np.packbits(cuts, axis=1))
+        return np.array([np.concatenate(pair) for pair in itertools.product(*sides)])
+
+    def strips(self, way: int) -> Strips:
+        block, room = self.block, self.room
+        cuts = block.unpack(self.paths[way : way + 1])
+        totals = np.zeros((2, room, self.levels, block.tallies[0].totals.shape[1]))
+        cells, contacts = np.zeros((2, room)), np.zeros((2, room), np.int32)
+        for side, (tally, place) in enumerate(zip(block.tallies, self.places)):
+            [strip] = tally.grid.labels(cuts[side], tally.cells)
+            np.add.at(totals[side], (strip, tally.cells[:, place]), tally.totals)
+            sizes = tally.grid.sizes(cuts[side]) / self.levels
+            cells[side, : len(sizes)] = sizes
+        _, *touches = touching(block, 0, 1, *cuts)
+        contacts[:, : len(touches[0])] = touches
+        matchings = binary(room)
+        used = (1 << contacts) @ matchings.T
+        is_one = (np.bitwise_count(used) == matchings.sum(1)).all(0) & ~matchings[
+            :, len(touches[0]) :
+        ].any(1)
+        return Strips(
+            totals,
+            cells,
+            contacts,
+            matchings,
+            (used * is_one).astype(np.int32),
+            np.where(is_one, 0, np.inf),
+        )
+
+    def log_evidence(self, scoring: Scoring, eta: float, devices: Devices) -> float:
+        """log Σ exp(−eta · score) over every partition of the pair."""
+        price, static = (
+            Price(*(eta * np.array(scoring.price))),
+            {"rule": scoring.rule, "choose": soft_minimum},
+        )
+        tables = (
+            devices.launch(alignment.tabulate, (), self.strips(way), price, **static)
+            for way in range(self.ways)
+        )
+        return float(np.logaddexp.reduce([-devices.fetch(each.fresh)[0] for each in tables]))
+
+
+class AlignedTree(Tree):
+    """The side that lags takes its next interval. A node's bound is its best layout's score."""
+
+    def __init__(self, aligned: Alignment, scoring: Scoring, devices: Devices) -> None:
+        self._aligned, self._scoring, self._devices = aligned, scoring, devices.exact
+        self._tables = functools.lru_cache(
+            max(1, int(min(devices.monitor.memory / 2 / aligned.bytes, 2**10)))
+        )(self._tabulate)
+        devices.monitor.kernels.add("alignment")
+
+    def roots(self, shortlist: Shortlist) -> Aligning:
+        paths, ways = self._aligned.paths, np.arange(self._aligned.ways)
+        bounds, pools = np.full(len(ways), -np.inf), self._aligned.block.counts(paths).max(1)
+        if len(ways) > 1 and self._scoring.rule.monotone:
+            shared, static = (
+                self._scoring.share(1 / 2).price,
+                {"rule": self._scoring.rule, "code": "hasty"},
+            )
+            each = [
+                self._devices.launch(alignment.apart, (), self._aligned.strips(w), shared, **static)
+                for w in ways
+            ]
+            bounds[:] = self._devices.fetch(each)
+        for way in np.argsort(bounds, kind="stable").tolist():
+            if bounds[way] <= shortlist.highest:
+                bounds[way] = self._devices.fetch(self._tables(way)[0].fresh)[0]
+                if shortlist.goal.surcharge is None:  # then no one asks how many pools the best has
+                    shortlist.note(bounds[[way]], pools[[way]])
+        spent = np.tile(np.where(np.arange(2**self._aligned.room), np.inf, 0), (len(ways), 1))
+        state = np.tile(np.array([1, 0, 0, 0], np.int32), (len(ways), 1))
+        return Aligning(paths, bounds, pools, ways, state, spent)
+
+    def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
+        return _WIDTH if math.isfinite(shortlist.highest) else 16
+
+    def expand(self, nodes: Nodes, shortlist: Shortlist) -> Aligning:
+        assert isinstance(nodes, Aligning)
+        return Aligning.join(
+            [
+                self._expand(nodes[nodes.depth == way], way, shortlist)
+                for way in np.unique(nodes.depth).tolist()
+            ]
+        )
+
+    def _expand(self, nodes: Aligning, way: int, shortlist: Shortlist) -> Aligning:
+        block, levels = self._aligned.block, self._aligned.levels
+        shared = (*self._tables(way), self._scoring.price)
+        each = (
+            16
+            * levels
+            * (4**self._aligned.room + 8 * self._aligned.room * block.tallies[0].totals.shape[1])
+        )
+        bounds, spent = self._devices.map(
+            alignment.children,
+            (nodes.state, nodes.spent, np.ones(len(nodes), bool)),
+            *shared,
+            each=each,
+            chunks=8,
+            pace=self._devices.pace(each),
+            rule=self._scoring.rule,
+        )
+        parent, stop = np.nonzero(
+            np.isfinite(bounds) & (bounds <= shortlist.limit(nodes.pools)[:, None])
+        )
+        shortlist.monitor.discard(int((levels - nodes.state[:, 3]).sum()) - len(parent))
+
+        (side, start, end, at), path = nodes.state[parent].T, nodes.path[parent]
+        firsts = [
+            8 * column + t.grid.spans[p].start
+            for column, t, p in zip(block.columns, block.tallies, self._aligned.places)
+        ]
+        cutting = np.flatnonzero(stop < levels)
+        byte, bit = np.divmod((np.take(firsts, 1 - side) + stop - 1)[cutting], 8)
+        path[cutting, byte] |= (128 >> bit).astype(np.uint8)
+        states = [(side, start, end, stop), (1 - side, at, stop, end)]
+        state = np.select(
+            [stop < end, stop > end], states, (np.ones_like(end), end, end, end)
+        ).T.astype(np.int32)
+        depth = np.where(state[:, 3] == levels, LAID_OUT, way)
+        return Aligning(
+            path, bounds[parent, stop], block.counts(path).max(1), depth, state, spent[parent, stop]
+        )
+
+    def _tabulate(self, way: int) -> tuple[alignment.Tables, Strips]:
+        strips, static = (
+            self._devices.share(self._aligned.strips(way)),
+            {"rule": self._scoring.rule, "choose": minimum},
+        )
+        return self._devices.launch(
+            alignment.tabulate, (), strips, self._scoring.price, **static
+        ), strips

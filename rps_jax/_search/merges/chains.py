@@ -1,0 +1,168 @@
+"""Running Markov chains over one block's partitions, to search it or to sample it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from rps_jax._geometry.switches import adjacent
+from rps_jax._kernels.merges import chains
+from rps_jax._kernels.merges.chains import Rules, Setting, State
+from rps_jax._runtime.devices import Devices
+from rps_jax._search.merges.stack import places, stack
+from rps_jax._search.nodes import LEAF, Merged, Nodes
+from rps_jax._search.profile.padding import Padding
+from rps_jax._search.task import Block, Scoring, Surcharge
+
+_WORK = 2**19  # for each chain in one launch, in sums and comparisons
+_MOST_STEPS = 32
+_SEARCHERS = 64
+_MOST_POOLS = 2**15
+
+
+class Chains:
+    """A chain never holds more than `capacity` pools before merging."""
+
+    def __init__(
+        self,
+        block: Block,
+        scoring: Scoring,
+        surcharge: Surcharge | None,
+        padding: Padding,
+        devices: Devices,
+        pools: int,
+        elsewhere: int = 0,
+    ) -> None:
+        """There is room for twice so many `pools` here, and for so many in other blocks."""
+        self._block, self._scoring, self._padding = block, scoring, padding
+        self._devices, self._places = devices.exact, places(block)
+        k, cells = len(block.tallies), sum(tally.grid.cells for tally in block.tallies)
+        wanted = max(16 if k > 1 else 256, min(cells, 2 * pools + 4, _MOST_POOLS))
+        self.capacity = 1 << (wanted - 1).bit_length()
+        self.is_complete = self.capacity >= cells
+        statistics = block.tallies[0].totals.shape[1]
+        self._bytes = k * padding.bytes(statistics, 4 * self.capacity)
+        self.work = int(self._bytes / 16 + (k > 1) * (k + 8) * self.capacity**2)  # of one step
+        self.steps = int(np.clip(1 << (_WORK // self.work).bit_length(), 4, _MOST_STEPS))
+        counts = np.arange(1 << (self.capacity + elsewhere).bit_length())
+        self._rules = self._tabulate(np.zeros(1) if surcharge is None else surcharge(counts))
+        self._profiles = self._devices.share(stack(block, padding))
+
+    def start(self, paths: np.ndarray) -> State:
+        """At these layouts. The first step draws their merges."""
+        extent, count = self._padding.extent, len(paths)
+        labels = np.zeros((count, len(self._places), extent.axes, extent.levels), np.int32)
+        for profile, cuts in enumerate(self._block.unpack(paths)):
+            for place, tiling in zip(
+                self._places[profile], self._block.tallies[profile].grid.tilings(cuts)
+            ):
+                labels[:, profile, place, : tiling.shape[1]] = tiling
+        groups = np.zeros((count, self.capacity), np.int32)
+        return State(
+            labels, groups, np.full(count, np.inf), np.ones(count, np.int32), np.zeros(count)
+        )
+
+    def advance(
+        self,
+        state: State,
+        random: np.random.Generator,
+        eta: Any,
+        *,
+        greed: Any = None,
+        ceiling: Any = np.inf,
+        elsewhere: Any = 0,
+    ) -> tuple[State, State]:
+        """The states after `steps`, and the best that were met. With `greed` they are no sample."""
+        ones = np.ones(len(state.score))
+        key = random.integers(2**32, size=(len(ones), 4), dtype=np.uint32)
+        setting = Setting(
+            key,
+            eta * ones,
+            (eta if greed is None else greed) * ones,
+            ceiling * ones,
+            (elsewhere * ones).astype(np.int32),
+        )
+        shared = (
+            self._profiles,
+            self._rules._replace(sampling=np.bool_(greed is None)),
+            self._scoring.price,
+        )
+        each = max(self._bytes, self._devices.scratch / _SEARCHERS * (not self._devices.wide))
+        pace = self._devices.pace(each, self.capacity)
+        size = (
+            self._devices.batch(len(ones), self._bytes)
+            if self._devices.wide
+            else _SEARCHERS * len(self._devices.devices)
+        )
+        found: tuple[State, State] = self._devices.map(
+            chains.advance,
+            (state, setting),
+            *shared,
+            size=size,
+            rule=self._scoring.rule,
+            steps=self.steps,
+            pace=pace,
+        )
+        return found
+
+    def leaves(self, state: State) -> Nodes:
+        rows = []
+        for profile, (tally, at) in enumerate(zip(self._block.tallies, self._places)):
+            cuts = [
+                axis.cuts(state.labels[:, profile, place])
+                for axis, place in zip(tally.grid.axes, at)
+            ]
+            rows.append(
+                np.packbits(np.hstack([np.zeros((len(state.score), 0), bool), *cuts]), axis=1)
+            )
+        found = (
+            np.hstack(rows),
+            state.score,
+            state.pools.astype(int),
+            np.full(len(state.score), LEAF),
+        )
+        return Nodes(*found) if len(rows) == 1 else Merged(*found, state.groups.astype(np.uint16))
+
+    def search(
+        self, paths: np.ndarray, eta: float, goes_on: Callable[[int], bool], seed: int
+    ) -> list[Nodes]:
+        """Good partitions, by annealing from these layouts and from no cuts, over and over."""
+        random, found = np.random.default_rng(seed), list[Nodes]()
+        starts = np.vstack([paths, np.zeros_like(paths[:1]).repeat(max(1, len(paths) // 2), 0)])
+        state = self.start(starts[np.arange(_SEARCHERS) % len(starts)])
+        heat = np.geomspace(0.3, 4, _SEARCHERS)
+        while True:
+            state, best = self.advance(
+                state,
+                random,
+                eta / random.permuted(heat),
+                greed=eta * random.choice([2, 8], _SEARCHERS),
+            )
+            both = jax.tree.map(lambda *parts: np.concatenate(parts), best, state)
+            found.append(self.leaves(both)[np.isfinite(both.score)])
+            if not goes_on(len(found)):
+                return found
+            # The worst few make way for copies of good ones, which leaves time to tell them apart.
+            order, kept = np.argsort(best.score), np.arange(_SEARCHERS)
+            kept[order[-4:]] = random.choice(order[: _SEARCHERS // 4], 4)
+            state = jax.tree.map(
+                lambda column: column[kept], best if len(found) % 4 == 0 else state
+            )
+
+    def _tabulate(self, surcharge: np.ndarray) -> Rules:
+        on, k = np.array(self._block.switches, object), len(self._places)
+        varying = [m for m in range(max(on).bit_length()) if len({s >> m & 1 for s in on}) > 1]
+        on = np.array([sum((s >> m & 1) << i for i, m in enumerate(varying)) for s in on], np.int32)
+        beside = np.zeros((k, k), bool)
+        for low, high in adjacent(on.tolist()):
+            beside[low, high] = True
+        within = on[:, None] & on == on[:, None]
+        chances = np.zeros((k, self._padding.extent.axes))
+        for row, tally, at in zip(chances, self._block.tallies, self._places):
+            row[at] = [min(axis.bits, 8) for axis in tally.grid.axes]
+        chances = chances.cumsum(1) / chances.sum(1, keepdims=True).clip(1)
+        leads = beside.T[:, :, None] & within[:, None]
+        return Rules(
+            on, chances, beside | beside.T, within & ~np.eye(k, dtype=bool), leads, surcharge, None
+        )

@@ -1,0 +1,165 @@
+"""Layouts of a block: one Σ for each profile, from a list of those worth considering."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from rps_jax._kernels.merges import join
+from rps_jax._runtime.devices import Devices, pad
+from rps_jax._search.frontier import Tree
+from rps_jax._search.merges.pairs import Pairs
+from rps_jax._search.nodes import Nodes, as_keys
+from rps_jax._search.profile.padding import Padding
+from rps_jax._search.shortlist import Shortlist
+from rps_jax._search.task import Block, Scoring
+
+LAID_OUT = -2  # the depth of a node that has only its merges left to decide
+_PAGE = 2**12
+_FIRST_DIVE = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Layouts(Nodes):
+    chosen: np.ndarray  # [B, k] each profile's place in its list, from 1; 0 while undecided
+
+
+class LayoutTree(Tree):
+    """Chooses a Σ for one profile after another.
+
+    `lists` are scored with each profile's share of the penalty.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        lists: Sequence[Nodes],
+        scoring: Scoring,
+        padding: Padding,
+        devices: Devices,
+    ) -> None:
+        self._block, self._lists, self._scoring, self._devices = (
+            block,
+            lists,
+            scoring,
+            devices.exact,
+        )
+        self._pairs = Pairs(block, lists, scoring, padding, devices.exact)
+        self._paths, self._pools = self._pairs.paths, self._pairs.pools
+        self._size = 1 + max(
+            32 if len(lists) > 2 else 1024, 1 << (max(map(len, lists)) - 1).bit_length()
+        )
+        self._arrays: join.Lists | None = None
+
+    def guesses(self) -> Nodes:
+        """Layouts that are often near the best: each profile's own, and one's cuts in all."""
+        block, per_pool, k = self._block, self._scoring.price.per_pool, len(self._lists)
+        own = [
+            np.argmin(found.bound + per_pool * (1 - 1 / k) * found.pools) for found in self._lists
+        ]
+        paths = [sum(paths[1 + place] for paths, place in zip(self._paths, own))[None]]  # type: ignore[index]
+        for profile, found in enumerate(self._lists):
+            prices = per_pool / k * np.array([0, 1, k - 1, 2 * k])[:, None]
+            cuts = block.tallies[profile].grid.unpack(
+                found.path[(found.bound + prices * found.pools).argmin(1)]
+            )
+            rows = {
+                m: cuts[:, span]
+                for m, span in zip(block.features[profile], block.tallies[profile].grid.spans)
+            }
+            copies = [np.zeros((len(cuts), tally.grid.bits), bool) for tally in block.tallies]
+            for copy, tally, features in zip(copies, block.tallies, block.features):
+                for m, span in zip(features, tally.grid.spans):
+                    copy[:, span] = rows.get(m, False)
+            paths.append(np.hstack([np.packbits(copy, axis=1) for copy in copies]))
+        path = np.vstack(paths)
+        path = path[np.unique(as_keys(path), return_index=True)[1]]
+        return Nodes(
+            path,
+            np.full(len(path), -np.inf),
+            block.counts(path).max(1),
+            np.full(len(path), LAID_OUT),
+        )
+
+    def roots(self, shortlist: Shortlist) -> Layouts:
+        chosen = np.zeros((1, len(self._lists)), np.int32)
+        return Layouts(
+            self._paths[0][:1], np.full(1, -np.inf), np.ones(1, int), np.zeros(1, int), chosen
+        )
+
+    def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
+        size = self._batch(len(nodes))
+        return size if math.isfinite(shortlist.highest) else min(size, _FIRST_DIVE)
+
+    def expand(self, nodes: Nodes, shortlist: Shortlist) -> Layouts:
+        assert isinstance(nodes, Layouts)
+        devices, turn, size = self._devices, int(nodes.depth[0]), self._batch(len(nodes))
+        monotone, rows = self._scoring.rule.monotone, size // len(self._devices.devices)
+        limit = shortlist.limit(nodes.pools.min(keepdims=True))[0] if monotone else np.inf
+        batch, page = (
+            (pad(nodes.chosen, size), np.arange(size) < len(nodes)),
+            min(_PAGE, rows * self._size),
+        )
+
+        self._arrays = self._arrays or devices.share(
+            join.Lists(*self._by_most_pools(), *self._by_pairs(limit))
+        )
+
+        def run(skip: int) -> tuple[jax.Array, ...]:
+            shared = (self._arrays, np.array([turn, skip], np.int32), np.float64(limit))
+            return devices.launch(
+                join.children, batch, *shared, page=page, pace=devices.pace(64 * self._size)
+            )
+
+        device, parent, choice, bound = devices.pages(run, page)
+        parent = parent + device * rows
+        shortlist.monitor.discard(len(nodes) * len(self._lists[turn]) - len(parent))
+        chosen, last = nodes.chosen[parent], turn + 1 == len(self._lists)
+        chosen[:, turn] = choice
+        path = nodes.path[parent] | self._paths[turn][choice]
+        pools = np.maximum(nodes.pools[parent], self._pools[turn][choice])
+        if not monotone:
+            bound[:] = -np.inf
+        elif last and len(self._lists) == 2:
+            lower, *reached = self._pairs.bounds((0, 1), chosen)
+            shortlist.note(*reached)
+            bound = np.maximum(bound, lower)
+        return Layouts(
+            path, bound, pools, np.full(len(path), LAID_OUT if last else turn + 1), chosen
+        )
+
+    def _by_pairs(self, limit: float) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Two profiles need no table, since the pair is the layout."""
+        k = len(self._lists)
+        if (
+            k == 2
+            or not math.isfinite(limit)
+            or 64 * k * k.bit_length() * self._size**2 > self._devices.monitor.memory
+        ):
+            return None, None
+        return self._pairs.tables(self._size, limit)
+
+    def _batch(self, nodes: int) -> int:
+        return self._devices.batch(nodes, 64 * self._size, chunks=8)
+
+    def _by_most_pools(self) -> tuple[np.ndarray, ...]:
+        lists, per_pool = self._lists, self._scoring.price.per_pool
+        sizes = np.unique(np.concatenate(self._pools))
+        loss, rank = (
+            np.full((len(lists), self._size), np.inf),
+            np.zeros((len(lists), self._size), np.int32),
+        )
+        rest, later = np.full((len(lists), max(self._size, len(sizes))), np.inf), per_pool * sizes
+        for profile, found in reversed(list(enumerate(lists))):
+            listed, least = slice(1, 1 + len(found)), np.full(len(sizes), np.inf)
+            loss[profile, 0], loss[profile, listed] = (
+                0,
+                found.bound - per_pool / len(lists) * found.pools,
+            )
+            rank[profile, listed] = np.searchsorted(sizes, found.pools)
+            rest[profile, : len(sizes)] = np.minimum.accumulate(later[::-1])[::-1]
+            np.minimum.at(least, rank[profile, listed], loss[profile, listed])
+            later = later + np.minimum.accumulate(least)
+        return loss, rank, rest
