@@ -19,6 +19,7 @@ class Study:
     controls: tuple = ()
     strata: tuple = ()
     pool_across: tuple = ()
+    unordered: tuple = ()
     model: object = "mean"
     prior: object = "pools"
     penalty: float = 0.02
@@ -34,7 +35,7 @@ class Study:
         """The same study, as arguments of `fit`."""
         named = {
             role: [f"x{m}" for m in getattr(self, role)]
-            for role in ("controls", "strata", "pool_across")
+            for role in ("controls", "strata", "pool_across", "unordered")
         }
         passed = ("model", "prior", "penalty", "eta", "variance", "max_pools")
         return {
@@ -82,7 +83,9 @@ class Study:
     def columns(self, cells):
         x = pd.DataFrame(np.array(cells, float), columns=self.features)
         if self.model == "linear":
-            return np.column_stack([np.ones(len(x)), x])
+            return np.column_stack(
+                [np.ones(len(x)), x.drop(columns=[f"x{m}" for m in self.unordered])]
+            )
         if callable(self.model):
             return np.column_stack([np.ones(len(x)), pd.DataFrame(self.model(x))])
         return np.ones((len(x), 1))
@@ -129,16 +132,17 @@ class Study:
     def grids(self, profile):
         """Every permissible list of pools of one profile."""
         cells = [cell for cell in self.cells if self.profile(cell) == profile]
-        boundaries = [
-            (m, level)
+        rows = [
+            groupings(sorted({c[m] for c in cells}), m in self.unordered)
             for m in range(len(self.shape))
-            for level in sorted({c[m] for c in cells})[1:]
         ]
-        for bits in itertools.product([False, True], repeat=len(boundaries)):
-            cuts, pools = list(itertools.compress(boundaries, bits)), {}
-            for cell in cells:
-                pools.setdefault(tuple(cell[m] >= level for m, level in cuts), []).append(cell)
-            yield list(map(frozenset, pools.values()))
+        for pieces in itertools.product(*rows):
+            yield [frozenset(itertools.product(*box)) for box in itertools.product(*pieces)]
+
+    def is_step(self, a, b):
+        """Between cells of two profiles. Any level of an unordered control is one step from off."""
+        differing = [m for m in range(len(a)) if a[m] != b[m]]
+        return distance(a, b) == 1 or (len(differing) == 1 and differing[0] in self.unordered)
 
     def may_merge(self, parts):
         """The four rules, for boxes that would form one pool."""
@@ -149,7 +153,7 @@ class Study:
         if len(set(profiles)) < len(parts):
             return False
         for (p, a), (q, b) in itertools.combinations(zip(profiles, parts), 2):
-            if distance(p, q) == 1 and not any(distance(c, d) == 1 for c in a for d in b):
+            if distance(p, q) == 1 and not any(self.is_step(c, d) for c in a for d in b):
                 return False
         if reach(profiles[0], profiles, lambda p, q: distance(p, q) == 1) != set(profiles):
             return False
@@ -231,6 +235,18 @@ class Study:
                 pools.setdefault(key, []).append(cell)
             found.append(frozenset(map(frozenset, pools.values())))
         return found
+
+
+def groupings(levels, unordered):
+    """Each level joins the last piece, or if `unordered` any piece, or starts one."""
+    found = [[levels[:1]]]
+    for level in levels[1:]:
+        found = [
+            [*pieces[:at], [*(pieces[at] if at < len(pieces) else []), level], *pieces[at + 1 :]]
+            for pieces in found
+            for at in range(0 if unordered else len(pieces) - 1, len(pieces) + 1)
+        ]
+    return found
 
 
 def distance(a, b):

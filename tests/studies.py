@@ -1,6 +1,7 @@
 """Random small studies, and the comparison of a fitted set with the brute force."""
 
 import contextlib
+import dataclasses
 import warnings
 
 import jax.numpy as jnp
@@ -115,7 +116,7 @@ thresholds = st.sampled_from(
 
 @contextlib.contextmanager
 def forced(**overrides):
-    token = hardware.overrides.set(hardware.Overrides(**overrides))
+    token = hardware.overrides.set(dataclasses.replace(hardware.overrides.get(), **overrides))
     try:
         yield
     finally:
@@ -186,3 +187,20 @@ FOURS = [
     ((2, 2, 2), {"controls": (0, 1), "pool_across": (0, 1)}),
 ]
 EIGHTS = [((2, 2, 2), {"controls": (0, 1, 2), "pool_across": (0, 1, 2)})]
+
+
+UNORDERED = [
+    ((4, 3), {"unordered": (0,)}),
+    ((3, 2, 4), {"unordered": (0, 1, 2)}),
+    ((5, 2), {"unordered": (0,), "controls": (0,)}),
+    ((2, 4), {"unordered": (1,), "strata": (0,)}),
+    ((2, 3), {"unordered": (1,), "controls": (0,), "pool_across": (0,)}),
+    ((4, 2), {"unordered": (0,), "controls": (0,), "pool_across": (0,)}),
+    ((3, 3), {"unordered": (0,), "controls": (0, 1), "pool_across": (0, 1)}),
+]
+ALIGNED = [
+    ((2, 5), {"controls": (0,), "pool_across": (0,)}),
+    ((3, 3), {"controls": (0,), "pool_across": (0,)}),
+    ((2, 2, 3), {"controls": (0,), "pool_across": (0,)}),
+    ((3, 3), {"unordered": (0,), "controls": (0,), "pool_across": (0,)}),
+]

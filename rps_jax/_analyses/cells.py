@@ -13,9 +13,9 @@ from rps_jax._results.candidates import chunks
 from rps_jax._results.members import Members, families, pick
 
 
-def means(source: Members | Posterior, cells: np.ndarray) -> np.ndarray:
+def means(members: Members, cells: np.ndarray) -> np.ndarray:
     """[Q, M] -> [Q]"""
-    return source.expect(cells[:, None], np.ones((len(cells), 1)))
+    return members.expect(cells[:, None], np.ones((len(cells), 1)))
 
 
 def each(members: Members, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -28,26 +28,34 @@ def each(members: Members, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def splits(members: Members, whole: Posterior | None) -> pd.DataFrame:
-    design = members.problem.design
-    sources = {"probability": members} | ({} if whole is None else {"whole_probability": whole})
-    chances = [
-        {
-            p: cuts
-            for block in members.choices
-            for p, cuts in source.cut_probabilities(block).items()
-        }
-        for source in sources.values()
-    ]
-    rows = []
+    design, rows = members.problem.design, []
+    own = {
+        p: cuts for block in members.choices for p, cuts in members.cut_probabilities(block).items()
+    }
+    figures = {
+        p: cuts
+        for block in members.choices
+        if whole
+        for p, cuts in whole.cut_probabilities(block).items()
+    }
     for index, profile in enumerate(design.profiles):
         for bit in np.lexsort([profile.grid.bit_ends[0], profile.axes[profile.grid.bit_axis]]):
             feature, low, high = design.boundary(profile, bit)
-            boundary = (feature.name, feature.levels[low], feature.levels[high])
-            rows.append(
-                (profile.name, *boundary, *(min(1, found[index][bit]) for found in chances))
+            chance, error = figures.get(index, (own[index], None))
+            numbers = (
+                min(1, own[index][bit]),
+                min(1, chance[bit]),
+                0 if error is None else error[bit],
             )
-    columns = ["profile", "feature", "below", "above", *sources]
-    return pd.DataFrame(rows, columns=columns, dtype=object).astype(dict.fromkeys(sources, float))
+            rows.append(
+                (profile.name, feature.name, feature.levels[low], feature.levels[high], *numbers)
+            )
+    results = ["probability", "whole_probability", "whole_probability_se"]
+    frame = pd.DataFrame(
+        rows, columns=["profile", "feature", "below", "above", *results], dtype=object
+    )
+    kept = 1 + bool(whole) + any(error is not None for _, error in figures.values())
+    return frame.astype(dict.fromkeys(results, float)).drop(columns=results[kept:])
 
 
 def best(members: Members, cells: np.ndarray, sign: float) -> np.ndarray:

@@ -42,7 +42,7 @@ class Reading:
         )
         self._rule, self._threshold, self._best, self._stats = rule, threshold, best, stats
         self._gap = gap
-        self._posterior = posterior or Posterior(members.problem)
+        self._posterior = posterior or Posterior(members)
 
     def __len__(self) -> int:
         return len(self._members)
@@ -128,10 +128,21 @@ class Reading:
         whole = self._posterior.log_evidence
         return None if whole is None else math.exp(min(0, self._members.log_evidence - whole))
 
+    def estimate_coverage(self, seed: int = 0) -> tuple[float, float]:
+        """The coverage and its standard error, which is 0 where it is exact. Else it samples."""
+        seed = checks.count("seed", seed, at_least=0)
+        whole, error = self._posterior.estimate_evidence(seed) if len(self) else (0.0, 0.0)
+        share = (
+            math.exp(min(0, self._members.log_evidence - whole))
+            if math.isfinite(whole)
+            else math.nan
+        )
+        return share, share * error
+
     @property
     def error_bound(self) -> float | None:
-        """The paper's bound on the error of any posterior probability; None if `coverage` is."""
-        return self._error_bound(len(self), self._threshold)
+        """The paper's bound on the error of any posterior probability; None if that is not known."""
+        return self._error_bound(len(self), self._threshold) if self.complete else None
 
     def predict(self, rows: Any, *, each: bool = False, whole: bool = False) -> np.ndarray:
         """The posterior mean for each row, or with `each`, every member's: `[members, rows]`.
@@ -143,9 +154,11 @@ class Reading:
             raise ValueError("each=True lists the set's members, so it cannot go with whole=True.")
         if each:
             return by_cell.each(self._members, cells, places)
-        return np.append(by_cell.means(self._posterior if whole else self._some, cells), np.nan)[
-            places
-        ]
+        if whole:
+            means, _ = self._posterior.expect(cells[:, None], np.ones((len(cells), 1)))
+        else:
+            means = by_cell.means(self._some, cells)
+        return np.append(means, np.nan)[places]
 
     def cells(
         self,

@@ -8,7 +8,7 @@ from rps_jax._analyses.distribution import Distribution
 from rps_jax._analyses.intervals import intervals
 from rps_jax._analyses.quantity import Quantity
 from rps_jax._base.arrays import ratio
-from rps_jax._posterior.whole import Posterior
+from rps_jax._posterior.whole import Posterior, pooled
 from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
 
@@ -58,16 +58,42 @@ def table(
         else:  # the sign of an outcome's mean says nothing
             del noisy["negative"], noisy["positive"]
         results = {"rows": np.bincount(quantity.row, rows).astype(int), "mean": results["mean"]}
-    if whole is not None:
-        signs = np.broadcast_to(quantity.signs, quantity.cells.shape[:2])
-        results["whole_mean"] = quantity.average(whole.expect(quantity.cells, signs))
-    results |= noisy | direct(problem, quantity)
+    wider = (
+        {}
+        if whole is None
+        else _whole_columns(whole, quantity, interval, [*noisy, *results.keys() & {"zero"}])
+    )
+    results |= {name: wider.pop(name) for name in ("whole_mean", "whole_mean_se") if name in wider}
+    results |= noisy | direct(problem, quantity) | wider
     frame = problem.design.frame(quantity.keys, results, quantity.shown)
     if is_contrast:
         frame.columns.name = quantity.name
         frame.attrs = {"contrast": quantity.name, "scale": scale}
     frame.attrs |= {"interval": interval, "subject": problem.subject}
     return frame
+
+
+def _whole_columns(
+    whole: Posterior, quantity: Quantity, interval: float, names: list[str]
+) -> dict[str, np.ndarray]:
+    """Each figure that was sampled is followed by its Monte Carlo error."""
+
+    def read(members: Members) -> dict[str, np.ndarray]:
+        shares, _ = contrast_columns(members, quantity, 0)
+        return shares | intervals(members, quantity, interval, shares["zero"], shares["undefined"])
+
+    signs, each = (
+        np.broadcast_to(quantity.signs, quantity.cells.shape[:2]),
+        list(map(read, whole.mixture)),
+    )
+    figures = {"mean": whole.expect(quantity.cells, signs, quantity.average)}
+    figures |= {name: pooled([found[name] for found in each]) for name in names}
+    columns = (
+        (f"whole_{name}{suffix}", column)
+        for name, figure in figures.items()
+        for suffix, column in zip(("", "_se"), figure)
+    )
+    return {name: column for name, column in columns if column is not None}
 
 
 def _noise(problem: Problem) -> float:

@@ -1,8 +1,8 @@
 """Bounds from a table of boxes: pricing an axis for each node, and its surviving children.
 
 A node has decided the axes before one. `price` sums the relaxation that ends with that axis over
-the node's pools, which gives each of the axis's pieces a cost. `children` then decides some of the
-axis's bits in every way, tiles the rest at its cheapest, and keeps what is under the limit.
+the node's pools, which gives each of the axis's pieces a cost. `prune` then decides some of the
+axis's bits in every way, and tiles the rest at its cheapest. Only `survivors` go to the host.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import boxes, sigmas
 from rps_jax._kernels.axes import listed, recursion, walk
-from rps_jax._kernels.loops import Pace, pack, select
+from rps_jax._kernels.loops import Flags, Pace, count_flags, for_each_flag, pack
 from rps_jax._kernels.scoring import Rule, minimum
 from rps_jax._kernels.sigmas import Layout
 
@@ -36,12 +36,6 @@ class Pieces(NamedTuple):
     numbers: Any  # [B, A, L] each axis's pieces, in order
     counts: Any  # [B, A]
     real: Any  # [B] false for padding
-
-
-class Survivors(NamedTuple):
-    path: jax.Array  # [X, bytes]
-    bound: jax.Array  # [X]
-    count: jax.Array  # [1] of all pages
 
 
 def decode(paths: jax.Array, real: jax.Array, layout: Layout, *, pace: Pace) -> Pieces:
@@ -125,7 +119,7 @@ def price_from_sums(
     return pace.map(priced, real, paths)
 
 
-def children(
+def prune(
     paths: jax.Array,
     parents: jax.Array,
     priced: jax.Array,
@@ -133,33 +127,50 @@ def children(
     limit: jax.Array,
     *,
     axis: Axis,
-    page: int,
     pace: Pace,
-) -> Survivors:
-    """One page of the children with bounds at most `limit`.
+) -> tuple[Flags, jax.Array | None]:
+    """Which children have bounds at most `limit`, and those bounds, [B, choices].
 
     `parents` [B] count from 1 among the rows of `priced`, and are 0 for padding. `at` holds the
-    axis's first bit, the step to take on it, and the number of survivors on earlier pages.
+    axis's first bit, and the step to take on it.
     """
-    first, step, skip = at
-    cuts = sigmas.unpack(paths)
-    rows = lax.dynamic_slice_in_dim(cuts, first, axis.bits, 1, allow_negative_indices=False)
 
-    real, parents = parents > 0, parents.astype(jnp.int32).clip(1) - 1
-
-    def options(rows: jax.Array, parents: jax.Array, real: jax.Array) -> tuple[jax.Array, Any]:
-        bounds = walk(axis).options(rows, step, priced, parents, axis)
+    def options(paths: jax.Array, parents: jax.Array) -> tuple[jax.Array, Any]:
+        row = _row(sigmas.unpack(paths), at[0], axis)
+        bounds = walk(axis).options(row, at[1], priced, parents.astype(jnp.int32).clip(1) - 1, axis)
         # A listed axis has so many choices that it is quicker to price the survivors again.
-        return pack((bounds <= limit) & real[:, None]), None if walk(axis) is listed else bounds
+        return pack((bounds <= limit) & (parents > 0)[:, None]), None if walk(
+            axis
+        ) is listed else bounds
 
-    alive, bounds = pace.map(options, real, rows, parents, real)
-    node, choice, count = select(alive, skip, page)
-    row = walk(axis).extend(rows[node], step, choice, axis)
-    path = jnp.packbits(lax.dynamic_update_slice_in_dim(cuts[node], row, first, 1), axis=1)
-    bound = (
-        listed.cost(priced, parents[node], choice, axis) if bounds is None else bounds[node, choice]
-    )
-    return Survivors(path, bound, count)
+    alive, bounds = pace.map(options, parents, paths, parents)
+    return count_flags(alive), bounds
+
+
+def survivors(
+    paths: jax.Array,
+    parents: jax.Array,
+    pruned: tuple[Flags, jax.Array | None],
+    priced: jax.Array,
+    at: jax.Array,
+    skip: jax.Array,
+    *,
+    axis: Axis,
+    page: int,
+    pace: Pace,
+) -> tuple[jax.Array, jax.Array]:
+    """One page of the children that `prune` left: their packed Σs and their bounds."""
+    flags, bounds = pruned
+
+    def build(node: jax.Array, choice: jax.Array) -> tuple[jax.Array, jax.Array]:
+        cuts = sigmas.unpack(paths[node])
+        row = walk(axis).extend(_row(cuts, at[0], axis), at[1], choice, axis)
+        path = jnp.packbits(lax.dynamic_update_slice_in_dim(cuts, row, at[0], 1), axis=1)
+        if bounds is None:
+            return path, listed.cost(priced, parents[node].astype(jnp.int32) - 1, choice, axis)
+        return path, bounds[node, choice]
+
+    return for_each_flag(build, flags, skip, page, pace)
 
 
 def best_rows(
@@ -193,3 +204,7 @@ def _with_to_go(costs: jax.Array, axis: Axis) -> jax.Array:
     if walk(axis) is listed:
         return costs
     return jnp.hstack([costs, recursion(axis).to_go(costs.T, axis.levels, minimum).T])
+
+
+def _row(cuts: jax.Array, first: jax.Array, axis: Axis) -> jax.Array:
+    return lax.dynamic_slice_in_dim(cuts, first, axis.bits, 1, allow_negative_indices=False)

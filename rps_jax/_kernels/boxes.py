@@ -148,26 +148,30 @@ def box_means(
     return cell_sums(sums.reshape(len(sums), -1).T, grid[:outer]).reshape(grid.cells, -1)
 
 
-def relax(costs: jax.Array, tolls: jax.Array | None, axis: Axis, entries: int) -> jax.Array:
-    """[X, I] -> [X] drop the last axis. A row pays its `tolls` [X, J] for the bits that it pools."""
-    chex.assert_axis_dimension(costs, 1, axis.pieces)
+def relax(table: jax.Array, tolls: jax.Array | None, grid: Grid, entries: int) -> jax.Array:
+    """[boxes] -> [boxes / I] drop the last axis. `tolls` are [cells of the others, J]."""
+    chex.assert_shape(table, (grid.boxes,))
+    split = outer_axes(grid, 1, entries)
+    cheapest = functools.partial(_cheapest, grid=grid[split:])
+    slabs = table.reshape(grid[:split].boxes, -1), _by_slab(tolls, grid[:split])
+    return in_chunks(cheapest, entries // grid[split:].boxes, *slabs).ravel()
 
-    def cheapest(costs: jax.Array, tolls: jax.Array | None) -> jax.Array:
-        return recursion(axis).whole(tolled(costs, tolls, axis).T, axis.levels, minimum)
 
-    return in_chunks(cheapest, entries // axis.pieces, costs, tolls)
+def _cheapest(costs: jax.Array, tolls: jax.Array | None, *, grid: Grid) -> jax.Array:
+    """For B slabs: [B, boxes], [B, cells of all but the last axis · J] -> [B, boxes / I]"""
+    slabs, last = len(costs), grid.axes[-1]
+    if tolls is not None:
+        tolls = tolls.reshape(slabs, -1, last.bits).transpose(1, 2, 0)
+        tolls = box_sums(tolls, grid[:-1]).reshape(last.bits, -1)
+    return (
+        recursion(last)
+        .whole(costs.reshape(-1, last.pieces).T, last.levels, minimum, tolls)
+        .reshape(slabs, -1)
+    )
 
 
-def tolled(costs: jax.Array, tolls: jax.Array | None, axis: Axis) -> jax.Array:
-    """[X, I], [X, J] -> [X, I]"""
-    if tolls is None:
-        return costs
-    if not axis.ordered:
-        pooling = axis.pooling.astype(costs.dtype)
-        return costs + jnp.matmul(tolls, pooling, precision=lax.Precision.HIGHEST)
-    # A row that pays for every bit, and gets back what it cuts, needs one term for each interval.
-    refunds = jnp.column_stack([tolls, -tolls.sum(1)])
-    return costs - refunds[:, np.tril_indices(axis.levels)[0]]
+def _by_slab(values: jax.Array | None, outer: Grid) -> jax.Array | None:
+    return None if values is None else box_sums(values, outer).T
 
 
 def stream(
@@ -185,7 +189,6 @@ def stream(
     `tolls` are on cells. The parts are of one length, so the last may run past the end.
     """
     last, price = grid.axes[-1], source.price
-    tolls = None if tolls is None else box_sums(tolls, grid[:-1]).T
 
     def some(*rows: Any) -> Any:
         length = -(-len(rows[0]) // parts)
@@ -196,16 +199,18 @@ def stream(
         totals = box_sums(source.totals, grid[:-1]).T.reshape(grid[:-1].boxes, last.levels, -1)
         cheapest = functools.partial(_cheapest_from_sums, price=price, rule=rule)
         chunk = max(64, entries // (4 * totals[0].size))
-        return in_chunks(cheapest, chunk, *some(totals, box_cells(grid[:-1]), tolls))
+        return in_chunks(
+            cheapest, chunk, *some(totals, box_cells(grid[:-1]), _by_slab(tolls, grid[:-1]))
+        )
+
+    split = outer_axes(grid, source.totals.shape[-1], entries)
 
     def relaxed(totals: jax.Array, cells: jax.Array, tolls: jax.Array | None) -> jax.Array:
-        costs = pool_costs(totals, cells, price, rule).reshape(-1, last.pieces)
-        tolls = None if tolls is None else tolls.reshape(len(costs), -1)
-        return relax(costs, tolls, last, costs.size).reshape(len(cells), -1)
+        return _cheapest(pool_costs(totals, cells, price, rule), tolls, grid=grid[split:])
 
-    outer = grid[: outer_axes(grid, source.totals.shape[-1], entries)]
-    tolls = None if tolls is None else tolls.reshape(outer.boxes, -1)
-    return _over_slabs(relaxed, source, grid, entries, tolls, pick=some).ravel()
+    return _over_slabs(
+        relaxed, source, grid, entries, _by_slab(tolls, grid[:split]), pick=some
+    ).ravel()
 
 
 def in_chunks(function: Callable[..., jax.Array], chunk: int, *rows: Any) -> jax.Array:

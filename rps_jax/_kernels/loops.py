@@ -53,19 +53,39 @@ def pack(flags: jax.Array) -> jax.Array:
     return (flags << np.arange(bits, dtype=np.uint32)[:, None]).sum(1, dtype=jnp.uint32)
 
 
-def select(words: jax.Array, skip: jax.Array, size: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The rows and columns of `size` packed flags after the first `skip`, and the number of all.
+class Flags(NamedTuple):
+    """From `count_flags`. Quicker than `nonzero`: the running sum is over words, not flags."""
 
-    Quicker than `nonzero`, which takes a running sum over every flag: this takes one over words.
-    """
-    width, words = np.int32(words.shape[1]), words.ravel()
-    counts = lax.population_count(words).astype(jnp.int32)
-    ends = jnp.cumsum(counts, dtype=jnp.int32)
-    wanted = skip + jnp.arange(size, dtype=jnp.int32)
-    place = jnp.searchsorted(ends, wanted, side="right").clip(max=len(words) - 1)
-    word, rank, bit = words[place], wanted - (ends - counts)[place], jnp.zeros(size, jnp.uint32)
-    for half in (16, 8, 4, 2, 1):
-        below = lax.population_count(word & (jnp.uint32(1) << bit + half) - 1)
-        bit += half * (below.astype(jnp.int32) <= rank).astype(jnp.uint32)
-    column = jnp.where(wanted < ends[-1], bit.astype(jnp.int32) * width + lax.rem(place, width), 0)
-    return lax.div(place, width), column, ends[-1:]
+    words: jax.Array  # [B, words]
+    ends: jax.Array  # [B, words] the flags up to the end of each
+    count: jax.Array  # [1]
+
+
+def count_flags(words: jax.Array) -> Flags:
+    ends = jnp.cumsum(lax.population_count(words), dtype=jnp.int32)
+    return Flags(words, ends.reshape(words.shape), ends[-1:])
+
+
+def for_each_flag(
+    build: Callable[[jax.Array, jax.Array], Any],
+    flags: Flags,
+    skip: jax.Array,
+    page: int,
+    pace: Pace,
+) -> Any:
+    """`build(rows, columns)` for one page of the flags that are set."""
+    width, words, ends = np.int32(flags.words.shape[1]), flags.words.ravel(), flags.ends.ravel()
+
+    def find(wanted: jax.Array) -> Any:
+        place = jnp.searchsorted(ends, wanted, side="right").clip(max=len(words) - 1)
+        word, above = words[place], ends[place] - wanted  # flags in the word, from this one up
+        bit = jnp.zeros(len(wanted), jnp.uint32)
+        for half in (16, 8, 4, 2, 1):
+            bit += half * (
+                lax.population_count(word >> bit + half).astype(jnp.int32) >= above
+            ).astype(jnp.uint32)
+        column = jnp.where(above > 0, bit.astype(jnp.int32) * width + lax.rem(place, width), 0)
+        return build(*lax.optimization_barrier((lax.div(place, width), column)))
+
+    wanted = skip + jnp.arange(page, dtype=jnp.int32)
+    return pace._replace(chunk=pace.chunk and 1024).map(find, wanted < ends[-1], wanted)

@@ -19,11 +19,6 @@ class Cells(NamedTuple):
     indicators: Any  # [T, K] as `Grid.indicators` gives them
 
 
-def pool_totals(pools: jax.Array, totals: jax.Array, capacity: int) -> jax.Array:
-    """[K] pool numbers, [K, S] -> [S, H]. Pools past `capacity` are dropped."""
-    return jax.ops.segment_sum(totals, pools.astype(jnp.int32), capacity).T
-
-
 def bounds(
     coarsest: jax.Array,
     finest: jax.Array,
@@ -52,7 +47,10 @@ def bounds(
         pools = jax.vmap(lambda row: jnp.searchsorted(jnp.sort(row), row))(pools)
 
     def loss(pools: jax.Array) -> jax.Array:
-        return pool_losses(pool_totals(pools, cells.totals, capacity), rule).sum()
+        totals = jax.ops.segment_sum(
+            cells.totals, pools.astype(jnp.int32), capacity, mode="promise_in_bounds"
+        )
+        return pool_losses(totals.T, rule).sum()
 
     # Both the number of pools and the sum of their squared sizes are products over the axes.
     dtype = cells.totals.dtype

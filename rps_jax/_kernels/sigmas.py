@@ -92,6 +92,11 @@ def piece_sums(labels: jax.Array, values: jax.Array, layout: Layout) -> jax.Arra
     """[..., A, L] -> the same shape, but by piece: the sum of `values` over its levels."""
     values = jnp.broadcast_to(jnp.where(layout.real, values, 0), labels.shape)
     levels = labels.shape[-1]
+    if levels <= 12:  # quadratic, but one fused loop
+        piece = np.arange(levels, dtype=np.int32)
+        return jnp.where(labels[..., None, :] == piece[:, None], values[..., None, :], 0).sum(
+            -1, dtype=values.dtype
+        )
     first = levels * jnp.arange(labels.size // levels, dtype=jnp.int32)[:, None]
     places = (first + labels.reshape(-1, levels)).ravel()
     summed = jax.ops.segment_sum(values.ravel(), places, labels.size, mode="promise_in_bounds")
@@ -114,7 +119,8 @@ def about_pieces(labels: jax.Array, layout: Layout) -> jax.Array:
     values = jnp.where(ordered, level, 1 << level.clip(max=12)) << _SIZE_BITS | 1
     summed = piece_sums(labels, values, layout)
     size, summed = summed & 2**_SIZE_BITS - 1, summed >> _SIZE_BITS
-    first = ordered * lax.div(summed - (size * (size - 1) >> 1), size.clip(1))
+    middle = summed.astype(jnp.float32) / size.clip(1).astype(jnp.float32)
+    first = ordered * (middle + 0.75 - size.astype(jnp.float32) / 2).astype(jnp.int32)
     return jnp.stack([size, first, ordered * (first + size - 1), jnp.where(ordered, -1, summed)])
 
 

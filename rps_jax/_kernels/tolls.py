@@ -52,11 +52,9 @@ def relaxations(
     streamed = isinstance(widest, list)
     costs = jnp.concatenate(widest) if isinstance(widest, list) else widest
     relaxed = [costs[: grid[:-1].boxes if streamed else grid.boxes]]
-    for place, axis in reversed(list(enumerate(grid.axes[: len(grid.axes) - streamed]))):
-        on_boxes = (
-            boxes.box_sums(tolls.on_cells[place - 1], grid[:place]).T if tolls and place else None
-        )
-        relaxed.append(boxes.relax(relaxed[-1].reshape(-1, axis.pieces), on_boxes, axis, entries))
+    for place in reversed(range(len(grid.axes) - streamed)):
+        on_cells = tolls.on_cells[place - 1] if tolls and place else None
+        relaxed.append(boxes.relax(relaxed[-1], on_cells, grid[: place + 1], entries))
     return padded(jnp.concatenate(relaxed[not streamed :])), relaxed[-1][0]
 
 
@@ -90,7 +88,7 @@ def uphill(
             costs = relaxed[start : start + grid[: place + 1].boxes].reshape(-1, axis.pieces)[rows]
         if place:
             on_cells, velocity = tolls.on_cells[place - 1], tolls.velocity[place - 1]
-            costs = boxes.tolled(costs, inside @ on_cells, axis)
+            costs = _tolled(costs, inside @ on_cells, axis)
         used = weights[:, None] * walk(axis).chances(costs / (_TEMPERATURE * unit), axis)
         if place:
             slope, seen = inside.T @ _pooled(used, axis), inside.T @ weights
@@ -116,7 +114,7 @@ def uphill(
 def _pooled(used: jax.Array, axis: Axis) -> jax.Array:
     """[X, I] -> [X, J] how often each bit is pooled, which is what its toll is charged on."""
     none = jnp.zeros((len(used), axis.bits))
-    return jax.vjp(lambda tolls: boxes.tolled(used, tolls, axis), none)[1](used)[0]
+    return jax.vjp(lambda tolls: _tolled(used, tolls, axis), none)[1](used)[0]
 
 
 def _likeliest(weights: jax.Array, most: int) -> tuple[jax.Array, jax.Array]:
@@ -124,3 +122,13 @@ def _likeliest(weights: jax.Array, most: int) -> tuple[jax.Array, jax.Array]:
         return jnp.arange(len(weights), dtype=jnp.int32), weights
     kept, places = lax.top_k(weights.astype(jnp.float32), most)
     return places, kept.astype(weights.dtype)
+
+
+def _tolled(costs: jax.Array, tolls: jax.Array, axis: Axis) -> jax.Array:
+    """[X, I], [X, J] -> [X, I]"""
+    if not axis.ordered:
+        pooling = axis.pooling.astype(costs.dtype)
+        return costs + jnp.matmul(tolls, pooling, precision=lax.Precision.HIGHEST)
+    # A row that pays for every bit, and gets back what it cuts, needs one term for each interval.
+    refunds = jnp.column_stack([tolls, -tolls.sum(1)])
+    return costs - refunds[:, np.tril_indices(axis.levels)[0]]

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from rps_jax._base.arrays import ratio
 from rps_jax._results.candidates import ENTRIES, Candidates, chunks
 from rps_jax._results.problem import Problem
-from rps_jax._search import Solution
+from rps_jax._search import Solution, as_keys
 
 Choices = Mapping[int, np.ndarray]  # block -> [N] places among its candidates
 
@@ -40,6 +40,16 @@ class Members:
         for block, leaves in zip(blocks, solution.lists):
             candidates[block] = Candidates.of(problem, block, leaves)
         return cls(problem, candidates, dict(zip(candidates, solution.choices)), solution.scores)
+
+    @classmethod
+    def of_draws(cls, problem: Problem, draws: Mapping[int, Candidates]) -> Self:
+        """The blocks' candidates side by side, with equal scores and so with equal weights."""
+        candidates, choices = {}, {}
+        for block, drawn in draws.items():
+            keys = as_keys(np.hstack([drawn.sigmas, drawn.groups.view(np.uint8)]))
+            _, first, choices[block] = np.unique(keys, return_index=True, return_inverse=True)
+            candidates[block] = drawn[first]
+        return cls(problem, candidates, choices, np.zeros(len(keys)))
 
     def __len__(self) -> int:
         return len(self.scores)

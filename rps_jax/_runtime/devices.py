@@ -97,6 +97,8 @@ class Devices:
 
         self.monitor.moved += _host_bytes(arrays)
         with own_settings():
+            if len(self.devices) == 1:
+                return jax.device_put(arrays, everywhere)
             return jax.tree.map(place, arrays)
 
     def fetch(self, results: Any) -> Any:
@@ -126,18 +128,16 @@ class Devices:
         with own_settings():
             return compiled(*batch, *shared)
 
-    def pages(self, run: Callable[[int], Any], page: int) -> Any:
-        """Columns of any length, from launches that give one page of them and then their length.
-
-        `run` takes the number of rows to skip. Also gives the device that each row came from.
-        """
-        pages, skip, left = [], 0, True
-        while left:
-            *columns, counts = self.fetch(run(skip))
-            device, row = np.nonzero(np.arange(page) < counts[:, None] - skip)
-            pages.append([device, *(column[device * page + row] for column in columns)])
-            left = counts.max() > (skip := skip + page)
-        return map(np.concatenate, zip(*pages))
+    def pages(
+        self, run: Callable[[np.int32], Any], counts: jax.Array, page: int
+    ) -> list[np.ndarray] | None:
+        """Columns of which each device has so many rows. `run(skip)` gives one page from each."""
+        counts, pages = self.fetch(counts), []
+        skips = np.arange(0, counts.max(), page, dtype=np.int32)
+        for skip, columns in zip(skips, [run(skip) for skip in skips]):
+            real = (np.arange(page) < counts[:, None] - skip).ravel()
+            pages.append([column[real] for column in self.fetch(columns)])
+        return list(map(np.concatenate, zip(*pages))) or None
 
     def map(
         self,
@@ -199,16 +199,9 @@ def _compile(
     static: tuple[tuple[str, Hashable], ...],
     how: tuple[Code, bool],
 ) -> Any:
-    split, whole, (code, donate) = PartitionSpec("batch"), PartitionSpec(), how
-    function: Kernel = functools.partial(kernel, **dict(static))
-    function.__name__ = kernel.__name__
-    if arity[0] and mesh.size > 1:
-        specs = (split,) * arity[0] + (whole,) * arity[1]
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
-        )
+    code, donate = how
     return jax.jit(
-        function,
+        _bind(kernel, mesh, arity, static),
         in_shardings=_everywhere(mesh),
         out_shardings=_everywhere(mesh),  # every host runs the same loop, so needs every result
         donate_argnums=(0,) * donate,
@@ -225,3 +218,19 @@ def _known_options(code: Code) -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return _CPU_OPTIONS[code]
+
+
+@functools.lru_cache(maxsize=512)
+def _bind(
+    kernel: Kernel, mesh: Mesh, arity: tuple[int, int], static: tuple[tuple[str, Hashable], ...]
+) -> Kernel:
+    """One function for each kernel, so that it is traced once however it is compiled."""
+    split, whole = PartitionSpec("batch"), PartitionSpec()
+    function: Kernel = functools.partial(kernel, **dict(static))
+    function.__name__ = kernel.__name__
+    if arity[0] and mesh.size > 1:
+        specs = (split,) * arity[0] + (whole,) * arity[1]
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+    return function

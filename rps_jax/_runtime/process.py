@@ -1,11 +1,14 @@
 """Living in the caller's process: its JAX settings, its backends, and its forks."""
 
 import contextlib
+import contextvars
 import functools
 import os
 from collections.abc import Iterator
 
 import jax
+
+_inside = contextvars.ContextVar("inside", default=False)
 
 
 @contextlib.contextmanager
@@ -16,7 +19,11 @@ def own_settings() -> Iterator[None]:
             "This process was forked from one that had already run JAX, which would hang here. "
             "Start workers with multiprocessing.get_context('spawn')."
         )
+    if _inside.get():  # entering them takes as long as a small kernel
+        yield
+        return
     with (
+        contextlib.ExitStack() as stack,
         jax.enable_x64(),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -26,6 +33,7 @@ def own_settings() -> Iterator[None]:
         jax.transfer_guard("allow"),
         jax.set_mesh(None),
     ):
+        stack.callback(_inside.reset, _inside.set(True))
         yield
 
 

@@ -49,8 +49,8 @@ class Nodes:
         columns = {}
         for name in vars(batches[0]):
             arrays = [getattr(batch, name) for batch in batches]
-            if arrays[0].ndim == 2:
-                width = max(array.shape[1] for array in arrays)
+            if len(widths := {array.shape[1:] for array in arrays}) > 1:
+                [width] = max(widths)
                 arrays = [np.pad(array, [(0, 0), (0, width - array.shape[1])]) for array in arrays]
             columns[name] = np.concatenate(arrays)
         return cls(**columns)

@@ -8,6 +8,7 @@ import numpy as np
 from rps_jax._base.errors import OutOfMemory
 from rps_jax._base.threshold import Threshold
 from rps_jax._runtime.monitor import OutOfTime
+from rps_jax._runtime.process import own_settings
 from rps_jax._search.combine import combine
 from rps_jax._search.merges.local import distinct
 from rps_jax._search.nodes import LEAF, Merged, Nodes, dust
@@ -39,7 +40,8 @@ class Attempt:
         monitor.describe = self._progress
         monitor.at_half_time = lambda limit: self._search_locally(_LOCAL_SHARE * limit)
         try:
-            return self._solver.solve(threshold)
+            with own_settings():
+                return self._solver.solve(threshold)
         except (OutOfTime, OutOfMemory, KeyboardInterrupt) as stop:
             task = monitor.lift_limits()
             self._planner.journal.save()

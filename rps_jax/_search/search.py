@@ -70,8 +70,7 @@ class Search(abc.ABC):
                     shortlist = self._begin(goal, None)
                     steps = explore(tree, shortlist)
         self.best, self._frontier, self._beyond = shortlist.leader, [], beyond
-        leaves = shortlist.result()
-        finished = Entry([], [leaves] if leaves else [], self.best, {})
+        finished = Entry([], shortlist.held, self.best, {})
         self._journal.write(key, finished, seconds=math.inf if entry else monitor.seconds - started)
         return shortlist
 

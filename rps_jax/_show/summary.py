@@ -145,9 +145,9 @@ class Summary:
     def _space(self) -> str:
         if (size := self._rps._posterior.size) is not None:
             return large(size)
-        bits = sum(block.bits for block in self._problem.blocks)
+        sigmas = math.prod(block.sigmas for block in self._problem.blocks)
         if self._problem.prior.max_pools is None:
-            return f"more than {large(2**bits)}"
+            return f"more than {large(sigmas)}"
         return f"those with at most {self._problem.prior.max_pools:,} pools"
 
     def _changes(self, best: Partition, other: Partition) -> list[str]:
@@ -155,10 +155,10 @@ class Summary:
         for index, profile in enumerate(design.profiles):
             within = "" if len(design.profiles) == 1 else f" (in {profile.name})"
             for bit in np.flatnonzero(best._cuts[index] != other._cuts[index]):
-                feature, level = design.boundary(profile, bit)
+                feature, *ends = design.boundary(profile, bit)
                 verb = "cuts" if other._cuts[index][bit] else "pools"
                 word = "from" if other._cuts[index][bit] else "with"
-                low, high = feature.names[level : level + 2]
+                low, high = (feature.names[end] for end in ends)
                 changes.append(f"{verb} {feature.name} {low} {word} {high}{within}")
         if design.pool_across:  # merges can be compared only between the same parts
             alike = {p for p in best._cuts if (best._cuts[p] == other._cuts[p]).all()}

@@ -54,7 +54,9 @@ def splits(rps: Reading, *, whole: bool = False, ax: Axes | None = None) -> Axes
             f"show 1 to {_MOST_ROWS} of each. Read the table from splits() instead."
         )
     grid = np.full((len(rows), len(profiles)), np.nan)
-    grid[rows.get_indexer(boundaries), column] = table.iloc[:, -1]
+    grid[rows.get_indexer(boundaries), column] = table[
+        "whole_probability" if whole else "probability"
+    ]
     short = {profile.name: _short_name(rps, profile.first) for profile in design.profiles}
     names = [short[name] for name in profiles]
     if len(names) > len(rows):

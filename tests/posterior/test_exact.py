@@ -61,7 +61,7 @@ def test_a_sweep_in_chunks_equals_a_listing(monkeypatch):
     listed = fit(study, threshold=math.inf)
     monkeypatch.setattr(posterior, "is_small", lambda tally: False)
     monkeypatch.setattr("rps_jax._kernels.sweep._ENTRIES", 64)
-    monkeypatch.setattr("rps_jax._search.profile.slabs.SLAB_ENTRIES", 100)
+    monkeypatch.setattr("rps_jax._posterior.swept.slab_entries", lambda _: 100)
     rps = fit(study, top=10)
     assert rps.coverage == pytest.approx(listed.weights[:10].sum())
     assert_allclose(rps.predict(study.grid, whole=True), listed.predict(study.grid))
@@ -75,6 +75,4 @@ def test_a_posterior_too_large_to_sum():
     )
     assert rps.coverage is None
     assert rps.error_bound is None
-    assert "too costly" in rps.summary()
-    with pytest.raises(ValueError, match="whole=True"):
-        rps.splits(whole=True)
+    assert "estimate_coverage" in rps.summary()

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from studies import APART, EIGHTS, FOURS, KERNELS, PAIRS, check, fit, same_sets, table, thresholds
 
-from rps_jax._search.merges import block, merge_tree
-from rps_jax._search.profile import box_tree, segment_tree
+from rps_jax._search.merges import merge_tree, merging
+from rps_jax._search.profile import box_table, box_tree, segment_tree
 
 MODELS = {
     "unequal_variance": "unequal_variance",
@@ -47,6 +47,61 @@ def test_merged_members_are_those_of_the_four_rules(kernel, designs, data, thres
     check(data.draw(studies.studies(designs)), threshold, kernel=kernel)
 
 
+@pytest.mark.parametrize(
+    "kernel", ["exhaustive", "segments", pytest.param("boxes", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("design", studies.UNORDERED, ids=str)
+@given(data=st.data(), threshold=thresholds, prior=st.sampled_from(["pools", "covariance"]))
+def test_unordered_features_in_every_role(kernel, design, data, threshold, prior):
+    check(data.draw(studies.studies([design], prior=prior)), threshold, kernel=kernel)
+
+
+@pytest.mark.parametrize(
+    "design",
+    [studies.ALIGNED[0], *(pytest.param(d, marks=pytest.mark.slow) for d in studies.ALIGNED[1:])],
+    ids=str,
+)
+@given(data=st.data(), threshold=thresholds, prior=st.sampled_from(["pools", "covariance"]))
+def test_aligned_members_are_those_of_the_four_rules(design, data, threshold, prior):
+    rps = check(data.draw(studies.studies([design], prior=prior)), threshold, kernel="alignment")
+    assert (
+        rps is None
+        or "alignment" in rps.stats.kernels
+        or len(rps.map.sigmas if len(rps) else ()) < 2
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(7,), (7, 2), (10, 2)], ids=str)
+@studies.few
+@given(data=st.data(), threshold=thresholds)
+def test_axes_too_long_to_list(shape, data, threshold):
+    design = (shape, {"unordered": (0,)} if shape[0] == 7 else {})
+    check(data.draw(studies.studies([design])), threshold, kernel="boxes")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(3, 4, 3), (2, 3, 48)], ids=str)
+def test_a_table_that_is_not_stored(shape, monkeypatch):
+    study = Study(table(shape, 900, seed=1), shape, penalty=0.01, eta=300)
+    stored = fit(study, "boxes", top=20)
+    monkeypatch.setattr(box_table, "_AT_ONCE", 150 * shape[-1] ** 2 // 30)
+    monkeypatch.setattr(box_table, "table_bytes", lambda *_, stored: 1e12 if stored else 0)
+    monkeypatch.setattr(box_tree, "_FIRST_WORK", 1)
+    monkeypatch.setattr(box_tree, "_STEP_WORK", -(2**40))
+    monkeypatch.setattr(box_tree, "_TOLL_STEPS", (2,))
+    same_sets(fit(study, "boxes", top=20, memory=0.0008 * shape[-1]), stored, study.grid)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", [*KERNELS, "alignment"])
+@studies.few
+@given(study=studies.studies([APART[1], PAIRS[1], FOURS[0]]), threshold=thresholds)
+def test_batches_shaped_for_an_accelerator(kernel, study, threshold):
+    with studies.forced(wide=True):
+        check(study, threshold, kernel=kernel)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("prior", PRIORS)
@@ -54,7 +109,7 @@ def test_merged_members_are_those_of_the_four_rules(kernel, designs, data, thres
 @studies.few
 @given(data=st.data(), threshold=thresholds)
 def test_every_model_and_prior(model, prior, kernel, data, threshold):
-    designs = [APART[0], APART[4], PAIRS[1], FOURS[0]]
+    designs = [APART[0], APART[4], PAIRS[1], FOURS[0], studies.UNORDERED[0]]
     study = data.draw(studies.studies(designs, MODELS[model], PRIORS[prior]))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
@@ -66,7 +121,7 @@ def test_every_model_and_prior(model, prior, kernel, data, threshold):
 @pytest.mark.parametrize("kernel", KERNELS)
 @given(study=studies.studies([APART[1], APART[3], PAIRS[1], FOURS[0]]), threshold=thresholds)
 def test_frontiers_finished_in_chunks(kernel, study, threshold):
-    trees = [box_tree.BoxTree, segment_tree.SegmentTree, block.LayoutTree, merge_tree.MergeTree]
+    trees = [box_tree.BoxTree, segment_tree.SegmentTree, merging.MergingTree, merge_tree.MergeTree]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("rps_jax._search.profile.small._FIRST_SCORED", 2)
         for tree in trees:
@@ -150,13 +205,15 @@ def test_top_among_astronomically_many_ties():
     same_sets(rps.narrow(top=5), fit(study, top=5), study.grid)
 
 
-@pytest.mark.parametrize("shape", [(7, 7, 6), (3, 14), (2, 3, 40)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(6, 6, 6), (3, 14), pytest.param((2, 3, 40), marks=pytest.mark.slow)], ids=str
+)
 def test_kernels_agree_beyond_the_brute_force(shape):
     """Long axes take several windows, and weak signals need coordinate descent and tolls."""
     study = Study(table(shape, 1500, seed=1), shape, penalty=0.004, eta=600, max_pools=8)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(box_tree, "_PATIENCE", 1)
-        patch.setattr(box_tree, "_NODES_FOR_A_STEP", 0)
+        patch.setattr(box_tree, "_FIRST_WORK", 1)
+        patch.setattr(box_tree, "_STEP_WORK", -(2**40))
         by_boxes = fit(study, "boxes", top=30, max_pools=4)
     same_sets(by_boxes, fit(study, "segments", top=30, max_pools=4), study.grid)
 

@@ -31,31 +31,43 @@ def number(start: Any, end: Any) -> Any:
 
 def to_go(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
     """[I, X] -> [L + 1, X] the cost of tiling the rest of the axis from each boundary."""
-    return _reach(costs, _mirror(levels), levels, choose)[::-1]
+    return jnp.asarray(_reach(costs, _mirror(levels), levels, choose)[::-1])
 
 
-def whole(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
-    """[I, X] -> [X] the cost of tiling the axis."""
-    return _reach(costs, None, levels, choose)[-1]
+def whole(
+    costs: jax.Array, levels: int, choose: Choose, tolls: jax.Array | None = None
+) -> jax.Array:
+    """[I, X] -> [X] the cost of tiling the axis, with `tolls` [J, X] on the bits that it pools."""
+    if tolls is None:
+        return _reach(costs, None, levels, choose)[-1]
+    # It pays for every bit, and gets back what it cuts.
+    return _reach(costs, None, levels, choose, jnp.pad(tolls, [(0, 1), (0, 0)]))[-1] + tolls.sum(0)
 
 
-def _reach(costs: jax.Array, order: np.ndarray | None, levels: int, choose: Choose) -> jax.Array:
+def _reach(
+    costs: jax.Array,
+    order: np.ndarray | None,
+    levels: int,
+    choose: Choose,
+    refunds: jax.Array | None = None,
+) -> Any:
     """[L + 1, X] the cost of tiling up to each boundary, with the intervals read in this order."""
     if levels <= _LONGEST_UNROLLED and choose is minimum:
         order, best = np.arange(len(costs)) if order is None else order, [jnp.zeros_like(costs[0])]
         for end in range(1, levels + 1):
-            ways = (
-                best[at] + lax.index_in_dim(costs, int(order[number(at, end)]), 0, False)
+            pieces = (
+                lax.index_in_dim(costs.T, int(order[number(at, end)]), 1, False)
                 for at in range(end)
             )
-            best.append(minimum(list(ways)))
-        return jnp.stack(best)
+            least = minimum(list(map(lax.add, best, pieces)))
+            best.append(least if refunds is None else least - refunds[end - 1])
+        return best
     costs = costs if order is None else costs[order]
 
     def reach(best: jax.Array, end: jax.Array) -> tuple[jax.Array, None]:
         # Entries past `end` belong to other intervals, but `best` is still infinite there.
-        ending_here = lax.dynamic_slice_in_dim(costs, count(end - 1), levels)
-        return best.at[end].set(choose(best[:-1] + ending_here)), None
+        least = choose(best[:-1] + lax.dynamic_slice_in_dim(costs, count(end - 1), levels))
+        return best.at[end].set(least if refunds is None else least - refunds[end - 1]), None
 
     start = jnp.full((levels + 1, costs.shape[1]), jnp.inf, costs.dtype).at[0].set(0)
     return lax.scan(reach, start, np.arange(1, levels + 1, dtype=np.int32))[0]

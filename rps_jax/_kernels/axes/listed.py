@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from rps_jax._geometry.axis import Axis
+from rps_jax._kernels.sigmas import read
 
 MOST_ROWS = 256
 
@@ -38,4 +40,9 @@ def chances(costs: jax.Array, axis: Axis) -> jax.Array:
 
 def cost(priced: jax.Array, parents: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:
     """[B] one of each node's `options`."""
-    return jnp.where(jnp.asarray(axis.uses)[choice], priced[parents], 0).sum(1)
+    pieces = np.argsort(~axis.uses, axis=1, kind="stable")[:, : axis.levels].astype(np.int32)
+    used = jnp.asarray(np.where(np.take_along_axis(axis.uses, pieces, 1), pieces, -1))[choice]
+    return sum(
+        jnp.unstack(jnp.where(used >= 0, read(priced, parents, used.clip(0)), 0), axis=1),
+        jnp.zeros((), priced.dtype),
+    )

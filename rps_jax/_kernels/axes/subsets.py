@@ -23,8 +23,13 @@ def to_go(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
     return best
 
 
-def whole(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
-    """[I, X] -> [X] the cost of tiling the axis."""
+def whole(
+    costs: jax.Array, levels: int, choose: Choose, tolls: jax.Array | None = None
+) -> jax.Array:
+    """[I, X] -> [X] the cost of tiling the axis, with `tolls` [J, X] on the bits that it pools."""
+    if tolls is not None:
+        pooling = Axis(levels, ordered=False).pooling.T.astype(costs.dtype)
+        costs += jnp.matmul(pooling, tolls, precision=jax.lax.Precision.HIGHEST)
     return to_go(costs, levels, choose)[0]
 
 

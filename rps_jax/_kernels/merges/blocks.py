@@ -16,7 +16,7 @@ from jax import lax
 from rps_jax._kernels import sigmas
 from rps_jax._kernels.loops import Pace
 from rps_jax._kernels.scoring import Price, Rule, pool_costs
-from rps_jax._kernels.segments import Cells, pool_totals
+from rps_jax._kernels.segments import Cells
 from rps_jax._kernels.sigmas import Layout
 
 
@@ -50,7 +50,8 @@ def lay_out(labels: jax.Array, profiles: Profiles, capacity: int) -> Pools:
     ends, pool = sigmas.running_sum(each), np.arange(capacity, dtype=np.int32)
     numbers = jax.vmap(sigmas.assign_pools)(labels, cells.indicators, layout)
     numbers += (ends - each)[:, None]
-    totals = pool_totals(numbers.ravel(), cells.totals.reshape(numbers.size, -1), capacity)
+    summands = cells.totals.reshape(numbers.size, -1)
+    totals = jax.ops.segment_sum(summands, numbers.ravel().astype(jnp.int32), capacity).T
 
     profile = (pool[:, None] >= ends[:-1]).sum(1, dtype=jnp.int32)
     digits = sigmas.digits((pool - (ends - each)[profile])[:, None, None], counts[profile])

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rps_jax._kernels.loops import Pace, pack, select
+from rps_jax._kernels.loops import Flags, Pace, count_flags, for_each_flag, pack
 
 
 class Lists(NamedTuple):
@@ -26,36 +26,52 @@ class Lists(NamedTuple):
     pairs: Any  # [k, D, X, X] the pair's bound, by the partner's place and then its own; or None
 
 
-def children(
+def prune(
     chosen: jax.Array,
     real: jax.Array,
     lists: Lists,
-    at: jax.Array,
+    turn: jax.Array,
     limit: jax.Array,
+    *,
+    pace: Pace,
+) -> Flags:
+    """[B, k] -> which Σs of the profile whose `turn` it is leave each node at most `limit`."""
+
+    def alive(chosen: jax.Array, real: jax.Array) -> jax.Array:
+        found = jax.vmap(lambda chosen: _bounds(chosen, slice(None), lists, turn))(chosen)
+        return pack(
+            (found <= limit) & (found < jnp.inf) & (np.arange(found.shape[1]) > 0) & real[:, None]
+        )
+
+    return count_flags(pace.map(alive, real, chosen, real))
+
+
+def survivors(
+    chosen: jax.Array,
+    flags: Flags,
+    lists: Lists,
+    turn: jax.Array,
+    skip: jax.Array,
     *,
     page: int,
     pace: Pace,
-) -> tuple[jax.Array, ...]:
-    """[B, k] -> one page of the children under `limit`: parents, places, bounds, and their count.
+) -> tuple[jax.Array, jax.Array]:
+    """One page of the children that `prune` left: their choices [page, k], and their bounds."""
 
-    `at` holds the profile whose turn it is, and the number of survivors on earlier pages.
-    """
-    turn, skip = at
-    profile = np.arange(chosen.shape[1])
+    def build(parent: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+        bounds = jax.vmap(_bounds, (0, 0, None, None))(chosen[parent], own, lists, turn)
+        return jnp.where(np.arange(chosen.shape[1]) == turn, own[:, None], chosen[parent]), bounds
 
-    def bounds(chosen: jax.Array) -> jax.Array:
-        rank = jnp.maximum(lists.rank[profile, chosen].max(), lists.rank[turn])
-        bound = lists.loss[profile, chosen].sum() + lists.loss[turn] + lists.rest[turn][rank]
-        if lists.pairs is None:
-            return bound
-        for control, partner in enumerate(lists.partner.T):
-            each = lists.pairs[profile, control, chosen[partner], chosen]
-            share = jnp.where(partner == profile, each, each / 2)
-            others = jnp.where((profile == turn) | (partner == turn), 0, share).sum()
-            bound = jnp.maximum(bound, others + lists.pairs[turn, control, chosen[partner[turn]]])
-        return bound
+    return for_each_flag(build, flags, skip, page, pace)
 
-    found = pace.map(jax.vmap(bounds), real, chosen)
-    decided = (np.arange(found.shape[1]) > 0) & real[:, None]
-    parent, choice, count = select(pack((found <= limit) & (found < jnp.inf) & decided), skip, page)
-    return parent, choice, found[parent, choice], count
+
+def _bounds(chosen: jax.Array, own: jax.Array | slice, lists: Lists, turn: jax.Array) -> jax.Array:
+    profile = np.arange(len(chosen))
+    rank = jnp.maximum(lists.rank[profile, chosen].max(), lists.rank[turn][own])
+    bound = lists.loss[profile, chosen].sum() + lists.loss[turn][own] + lists.rest[turn][rank]
+    for control, partner in enumerate(() if lists.pairs is None else lists.partner.T):
+        each = lists.pairs[profile, control, chosen[partner], chosen]
+        share = jnp.where(partner == profile, each, each / 2)
+        others = jnp.where((profile == turn) | (partner == turn), 0, share).sum()
+        bound = jnp.maximum(bound, others + lists.pairs[turn, control, chosen[partner[turn]], own])
+    return bound

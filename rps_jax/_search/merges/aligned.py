@@ -20,6 +20,7 @@ from rps_jax._search.shortlist import Shortlist
 from rps_jax._search.task import Block, Scoring
 
 _MOST_STRIPS = 4
+_HASTY_NODES = 2**17
 _WIDTH = 2**11
 
 
@@ -171,6 +172,7 @@ class AlignedTree(Tree):
             *shared,
             each=each,
             chunks=8,
+            code="hasty" if shortlist.monitor.visited < _HASTY_NODES else "plain",
             pace=self._devices.pace(each),
             rule=self._scoring.rule,
         )

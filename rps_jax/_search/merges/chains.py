@@ -40,7 +40,7 @@ class Chains:
         k, cells = len(block.tallies), sum(tally.grid.cells for tally in block.tallies)
         wanted = max(16 if k > 1 else 256, min(cells, 2 * pools + 4, _MOST_POOLS))
         self.capacity = 1 << (wanted - 1).bit_length()
-        self.is_complete = self.capacity >= cells
+        self._may_overflow = self.capacity < min(cells, _MOST_POOLS)
         statistics = block.tallies[0].totals.shape[1]
         self._bytes = k * padding.bytes(statistics, 4 * self.capacity)
         self.work = int(self._bytes / 16 + (k > 1) * (k + 8) * self.capacity**2)  # of one step
@@ -100,11 +100,18 @@ class Chains:
             (state, setting),
             *shared,
             size=size,
+            code="scattering",
             rule=self._scoring.rule,
             steps=self.steps,
             pace=pace,
         )
         return found
+
+    def is_crowded(self, state: State) -> bool:
+        """Whether so many states are near `capacity` that more room might change the sample."""
+        return (
+            self._may_overflow and np.mean((state.groups > 0).sum(1) > 0.6 * self.capacity) > 0.01
+        )
 
     def leaves(self, state: State) -> Nodes:
         rows = []

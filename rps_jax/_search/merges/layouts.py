@@ -1,14 +1,14 @@
 """Layouts of a block: one Σ for each profile, from a list of those worth considering."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from rps_jax._kernels.merges import join
-from rps_jax._runtime.devices import Devices, pad
+from rps_jax._runtime.devices import Code, Devices, pad
 from rps_jax._search.frontier import Tree
 from rps_jax._search.merges.pairs import Pairs
 from rps_jax._search.nodes import Nodes, as_keys
@@ -51,6 +51,10 @@ class LayoutTree(Tree):
         self._size = 1 + max(
             32 if len(lists) > 2 else 1024, 1 << (max(map(len, lists)) - 1).bit_length()
         )
+        self._code: Code = (
+            "hasty" if math.prod(map(len, lists)) <= 2**32 and len(lists) <= 4 else "plain"
+        )
+        self._dived = False
         self._arrays: join.Lists | None = None
 
     def guesses(self) -> Nodes:
@@ -84,42 +88,60 @@ class LayoutTree(Tree):
         )
 
     def roots(self, shortlist: Shortlist) -> Layouts:
-        chosen = np.zeros((1, len(self._lists)), np.int32)
+        price, k = self._scoring.price, len(self._lists)
+        if not price.per_pair:  # then the profiles' own bests, unmerged, are an easy incumbent
+            apart = [
+                found.bound + price.per_pool * (1 - 1 / k) * found.pools for found in self._lists
+            ]
+            pools = sum(found.pools[scores.argmin()] for found, scores in zip(self._lists, apart))
+            shortlist.note(np.array([sum(map(np.min, apart))]), np.array([pools]))
+        chosen = np.zeros((1, k), np.int32)
         return Layouts(
             self._paths[0][:1], np.full(1, -np.inf), np.ones(1, int), np.zeros(1, int), chosen
         )
 
     def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
         size = self._batch(len(nodes))
-        return size if math.isfinite(shortlist.highest) else min(size, _FIRST_DIVE)
+        return size if self._dived or len(self._lists) > 2 else min(size, _FIRST_DIVE)
 
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Layouts:
         assert isinstance(nodes, Layouts)
-        devices, turn, size = self._devices, int(nodes.depth[0]), self._batch(len(nodes))
-        monotone, rows = self._scoring.rule.monotone, size // len(self._devices.devices)
-        limit = shortlist.limit(nodes.pools.min(keepdims=True))[0] if monotone else np.inf
-        batch, page = (
-            (pad(nodes.chosen, size), np.arange(size) < len(nodes)),
-            min(_PAGE, rows * self._size),
+        devices, turn, size = self._devices, np.int32(nodes.depth[0]), self._batch(len(nodes))
+        monotone, last = self._scoring.rule.monotone, turn + 1 == len(self._lists)
+        limit = np.float64(
+            shortlist.limit(nodes.pools.min(keepdims=True))[0] if monotone else np.inf
         )
-
         self._arrays = self._arrays or devices.share(
             join.Lists(*self._by_most_pools(), *self._by_pairs(limit))
         )
+        chosen, shared, pace = (
+            pad(nodes.chosen, size),
+            (self._arrays, turn),
+            devices.pace(64 * self._size),
+        )
+        flags = devices.launch(
+            join.prune,
+            (chosen, np.arange(size) < len(nodes)),
+            *shared,
+            limit,
+            pace=pace,
+            code=self._code,
+        )
+        run = functools.partial(
+            devices.launch,
+            join.survivors,
+            (chosen, flags),
+            *shared,
+            page=_PAGE,
+            pace=pace,
+            code=self._code,
+        )
+        chosen, bound = devices.pages(run, flags.count, _PAGE) or (chosen[:0], np.zeros(0))
+        shortlist.monitor.discard(len(nodes) * len(self._lists[turn]) - len(chosen))
 
-        def run(skip: int) -> tuple[jax.Array, ...]:
-            shared = (self._arrays, np.array([turn, skip], np.int32), np.float64(limit))
-            return devices.launch(
-                join.children, batch, *shared, page=page, pace=devices.pace(64 * self._size)
-            )
-
-        device, parent, choice, bound = devices.pages(run, page)
-        parent = parent + device * rows
-        shortlist.monitor.discard(len(nodes) * len(self._lists[turn]) - len(parent))
-        chosen, last = nodes.chosen[parent], turn + 1 == len(self._lists)
-        chosen[:, turn] = choice
-        path = nodes.path[parent] | self._paths[turn][choice]
-        pools = np.maximum(nodes.pools[parent], self._pools[turn][choice])
+        path = np.bitwise_or.reduce([paths[at] for paths, at in zip(self._paths, chosen.T)])
+        pools = np.max([pools[at] for pools, at in zip(self._pools, chosen.T)], axis=0)
+        self._dived |= bool(last)
         if not monotone:
             bound[:] = -np.inf
         elif last and len(self._lists) == 2:
@@ -127,7 +149,7 @@ class LayoutTree(Tree):
             shortlist.note(*reached)
             bound = np.maximum(bound, lower)
         return Layouts(
-            path, bound, pools, np.full(len(path), LAID_OUT if last else turn + 1), chosen
+            path, bound, pools, np.full(len(path), LAID_OUT if last else int(turn) + 1), chosen
         )
 
     def _by_pairs(self, limit: float) -> tuple[np.ndarray | None, np.ndarray | None]:

@@ -33,7 +33,8 @@ class MergingTree(Tree):
         self._improve, self._merged = improve, 0
 
     def roots(self, shortlist: Shortlist) -> Nodes:
-        if isinstance(self._layouts, LayoutTree) and shortlist.leader == NO_LEAF:
+        if len(self._block.tallies) > 2 and shortlist.leader == NO_LEAF:
+            assert isinstance(self._layouts, LayoutTree)
             best = Shortlist(
                 Goal(top=1, surcharge=shortlist.goal.surcharge), shortlist.scale, shortlist.monitor
             )

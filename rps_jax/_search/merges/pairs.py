@@ -16,7 +16,7 @@ from rps_jax._search.task import Block, Scoring
 
 _CAPACITIES = (16, 64, 256)  # pools of one profile; a pair with more is not worth bounding
 _WORTH_COMPILING = 2**11  # layouts: fewer are quicker to merge than a kernel is to compile
-_WORTH_A_LAUNCH = 32
+_WORTH_A_LAUNCH = 256
 _SIGMAS = 2**10  # of one profile, laid out at once
 
 
@@ -119,7 +119,9 @@ class Pairs:
             profile = jax.tree.map(lambda array: array[[side]], self._profiles)  # noqa: B023
             pace = devices.pace(4 * self._padding.bytes(statistics, capacity))
             listed.append(
-                devices.launch(blocks.listed_pools, batch, profile, capacity=capacity, pace=pace)
+                devices.launch(
+                    blocks.listed_pools, batch, profile, capacity=capacity, pace=pace, code="hasty"
+                )
             )
             rows.append(row.astype(np.int32))
         scoring, each = self._scoring.share(2 / len(self._lists)), 64 * statistics * capacity**2

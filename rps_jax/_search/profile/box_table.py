@@ -1,5 +1,6 @@
 """A profile's table of boxes and its relaxations, which stay on the devices."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import bounds, boxes, tolls
-from rps_jax._kernels.axes import walk
+from rps_jax._kernels.axes import listed, walk
 from rps_jax._kernels.loops import Pace
 from rps_jax._kernels.sigmas import Extent
 from rps_jax._runtime.devices import Code, Devices, pad
@@ -21,6 +22,8 @@ _CHEAP = 2**25  # entries: a larger table is stored only once the search has pro
 _DEAR = 2**10  # entries: so long a row is worth keeping
 _AT_ONCE = 2**27  # entries that one launch streams
 _LEAST_BYTES = 2**13  # for a node, which keeps small batches from being mostly padding
+_PAGE = 2**12
+_HASTY_WORK = 2**24
 _CHUNKS = 16
 _LIGHT = 64
 
@@ -40,6 +43,7 @@ class BoxTable:
 
     def __init__(self, tally: Tally, scoring: Scoring, devices: Devices, extent: Extent) -> None:
         self.grid, self.extent = tally.grid, extent
+        self.work = 0  # that the search has asked for, in entries read
         self.tolls: tolls.Tolls | None = None
         self._devices, self._exact, self._rule = devices, devices.exact, scoring.rule
         self._source = self._exact.share(boxes.Source(tally.dense, scoring.price))
@@ -67,12 +71,26 @@ class BoxTable:
 
     def tighten(self, unit: float, steps: int) -> None:
         """Raise the bounds by tuning tolls on the bits. `unit` is about a pool's price."""
+        short = all(
+            walk(axis) is listed for axis in self.grid.axes
+        )  # then a step is mostly matrices
+        static: dict[str, Any] = {
+            "grid": self.grid,
+            "rule": self._rule,
+            "code": "hasty" if short else "plain",
+        }
         for _ in range(steps):
             self._root.block_until_ready()  # or the clock would not see the steps that are queued
-            state = (self._relaxed, self.tolls or tolls.Tolls.none(self.grid), np.float64(unit))
+            charged = self.tolls or self._exact.share(tolls.Tolls.none(self.grid))
             self.charge(
                 self._exact.launch(
-                    tolls.uphill, (), self._source, *state, grid=self.grid, rule=self._rule
+                    tolls.uphill,
+                    (),
+                    self._source,
+                    self._relaxed,
+                    charged,
+                    np.float64(unit),
+                    **static,
                 )
             )
 
@@ -114,7 +132,7 @@ class BoxTable:
         """The paths and bounds of all the children under `limit`."""
         axis, devices, size = self.grid.axes[place], self.devices(place), len(priced)
         rows, choices = size // len(devices.devices), walk(axis).choices(axis)
-        page = min(max(2048, rows), rows * choices)
+        page = min(max(_PAGE, rows), rows * choices)
         batch = (
             pad(self.extent.widen(paths), size),
             pad((parents + 1).astype(np.min_scalar_type(size)), size),
@@ -124,21 +142,17 @@ class BoxTable:
             if devices.dtype == np.float64
             else float32.round_up(limit)
         )
-        pace = self._walking_pace(devices, axis)
-
-        def run(skip: int) -> bounds.Survivors:
-            at = np.array([self.grid.spans[place].start, step, skip], np.int32)
-            static = {
-                "axis": axis,
-                "page": page,
-                "pace": pace,
-                "code": self._code(place, walking=True),
-            }
-            return devices.launch(
-                bounds.children, batch, priced, at, devices.dtype(highest), **static
-            )
-
-        _, path, bound = devices.pages(run, page)
+        at = np.array([self.grid.spans[place].start, step], np.int32)
+        static = {
+            "axis": axis,
+            "pace": self._walking_pace(devices, axis),
+            "code": self._code(place, walking=True),
+        }
+        pruned = devices.launch(bounds.prune, batch, priced, at, devices.dtype(highest), **static)
+        run = functools.partial(
+            devices.launch, bounds.survivors, (*batch, pruned), priced, at, page=page, **static
+        )
+        path, bound = devices.pages(run, pruned[0].count, page) or (paths[:0], np.zeros(0))
         devices.monitor.discard(len(paths) * choices - len(path))
         return path[:, : self.grid.bytes], bound.astype(float)
 
@@ -154,7 +168,11 @@ class BoxTable:
                 priced = self._price_given_the_rest(
                     (moved, real), place, grid.cells // axis.levels, strided=True
                 )
-                static = {"axis": axis, "pace": _few(self._walking_pace(devices, axis))}
+                static = {
+                    "axis": axis,
+                    "pace": _few(self._walking_pace(devices, axis)),
+                    "code": "hasty",
+                }
                 moved, scores = devices.launch(
                     bounds.best_rows, (moved, real, priced), np.int32(span.start), **static
                 )
@@ -172,7 +190,9 @@ class BoxTable:
 
     @staticmethod
     def _walking_pace(devices: Devices, axis: Axis) -> Pace:
-        return devices.pace(32 * walk(axis).choices(axis) + 512 * axis.levels)
+        return devices.pace(
+            max(32 * walk(axis).choices(axis) + 512 * axis.levels, 2 * _LEAST_BYTES)
+        )
 
     def _price_given_the_rest(
         self, batch: Any, place: int, pools: int, *, strided: bool = False
@@ -202,7 +222,7 @@ class BoxTable:
         pools: int,
     ) -> jax.Array:
         extent, code = self.extent, self._code(place)
-        pace = devices.pace(64 * extent.axes * extent.levels * extent.ties)
+        pace = devices.pace(max(64 * extent.axes * extent.levels * extent.ties, 2 * _LEAST_BYTES))
         pieces = devices.launch(bounds.decode, batch, self._layout, pace=pace, code=code)
         static = {
             "axis": self.grid.axes[place],
@@ -211,15 +231,15 @@ class BoxTable:
             ),
         }
         if view.step is not None:
-            static["pace"] = _few(static["pace"])
+            static["pace"], code = _few(static["pace"]), "hasty"
         return devices.launch(bounds.price, (pieces,), table, view, code=code, **static)
 
     def _code(self, place: int, *, walking: bool = False) -> Code:
-        """Hasty, if few nodes can reach this axis or another like it."""
+        """Hasty until the search proves long, and wherever few nodes can reach the axis."""
         axis = self.grid.axes[place]
         last = max(at for at, other in enumerate(self.grid.axes) if other == axis)
         nodes = self.grid[: last + (walking and walk(axis).steps(axis) > 1)].sigmas
-        return "hasty" if nodes <= _LIGHT else "plain"
+        return "hasty" if nodes <= _LIGHT or self.work < _HASTY_WORK else "plain"
 
     def _view(self, grid: Grid, place: int, offset: int) -> bounds.View:
         strides = np.zeros(self.extent.axes, np.int32)
@@ -249,7 +269,8 @@ class BoxTable:
                 widest.append(
                     self._over_slabs(boxes.stream, on_cells, part, parts=parts).block_until_ready()
                 )
-        static = {"grid": self.grid, "entries": slab_entries(devices)}
+        static: dict[str, Any] = {"grid": self.grid, "entries": slab_entries(devices)}
+        static["code"] = "hasty" if self.grid.boxes < _HASTY_WORK // 64 else "plain"
         self._relaxed, self._root = devices.launch(
             tolls.relaxations, (), widest, self.tolls, **static
         )

@@ -16,7 +16,7 @@ from rps_jax._search.shortlist import Goal, Shortlist
 _BEAM = 16
 _STARTS, _SWEEPS = 48, 8  # of coordinate descent
 _FIRST_WORK = 2**25  # entries of the table, after reading which a better incumbent is worth finding
-_NODE_WORK = 2**11
+_NODE_WORK = 2**12
 _STEP_WORK = 2**24  # about what a step of the tolls costs, besides its pass over the table
 _TOLL_STEPS = (8, 16, 32)  # for each further round of strengthening
 
@@ -37,7 +37,7 @@ class BoxTree(Tree):
         ]
         self._round = self._work = 0
         self._priced: tuple[int, np.ndarray, np.ndarray, jax.Array] | None = None
-        self._incumbents = self._root.path
+        self._incumbents: np.ndarray | None = None
 
     def roots(self, shortlist: Shortlist) -> Nodes:
         shortlist.monitor.kernels.add("boxes")
@@ -49,7 +49,8 @@ class BoxTree(Tree):
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
         depth = int(nodes.depth[0])
         place, step = self._steps[depth]
-        self._work += self._reads(nodes)
+        self._work += (work := self._reads(nodes))
+        self._table.work += work
         parents, priced = self._price(nodes, place, step)
         limit = shortlist.limit(nodes.pools.min(keepdims=True))[0]
         path, bound = self._table.children(nodes.path, parents, priced, place, step, limit)
@@ -62,27 +63,26 @@ class BoxTree(Tree):
         )
 
     def strengthen(self, frontier: Frontier, shortlist: Shortlist) -> bool:
-        if frontier[-1].depth[0] == 0:
+        if self._incumbents is None:
             self._dive(shortlist)
-            self._work = 0
-            return False
-        toll_steps = (0, *_TOLL_STEPS * (len(self._grid.axes) > 1), math.inf)[self._round]
-        price = max(_FIRST_WORK, toll_steps * (_STEP_WORK + self._table.pass_work))
-        if self._work + sum(map(self._reads, frontier)) < price:
-            return False
-        self._round, spent = self._round + 1, self._work
-        if not toll_steps:
+        if self._round == 0 and self._is_due(_FIRST_WORK, frontier):
             self._polish(shortlist)
+            frontier = [nodes[shortlist.admits(nodes)] for nodes in frontier]
+        if not 0 < self._round <= len(_TOLL_STEPS) or len(self._grid.axes) == 1:
             return False
-        gap = shortlist.leader[0] - self._table.root
+        steps, gap = _TOLL_STEPS[self._round - 1], shortlist.leader[0] - self._table.root
+        if not self._is_due(steps * (_STEP_WORK + self._table.pass_work), frontier):
+            return False
         if not shortlist.highest - self._table.root < 3 * gap:
             return False  # the frontier is wide because the set is, not because the bound is loose
-        self._priced = None
-        self._table.tighten(self._per_pool or gap / math.sqrt(self._grid.cells), int(toll_steps))
-        self._dive(shortlist)
+        self._table.tighten(self._per_pool or gap / math.sqrt(self._grid.cells), steps)
+        self._priced, self._work = None, 0
         self._polish(shortlist)
-        self._work = spent
-        return spent < price / 2
+        return True
+
+    def _is_due(self, price: int, frontier: Frontier) -> bool:
+        """Whether the search has cost, or is about to cost, as much as an improvement would."""
+        return self._work + sum(map(self._reads, filter(len, frontier))) >= price
 
     def state(self) -> dict[str, Any]:
         return {
@@ -93,6 +93,7 @@ class BoxTree(Tree):
 
     def restore(self, state: dict[str, Any]) -> None:
         self._round, self._work, self._priced = state["round"], state["work"], None
+        self._incumbents = self._root.path
         if state["tolls"]:
             self._table.charge(Tolls(*state["tolls"]))
 
@@ -136,6 +137,7 @@ class BoxTree(Tree):
             shortlist.scale,
             shortlist.monitor,
         )
+        self._incumbents = self._root.path
         exhaust(self, beam, beam=width)
         if leaves := beam.result():
             self._incumbents = leaves.path
@@ -144,12 +146,18 @@ class BoxTree(Tree):
     def _polish(self, shortlist: Shortlist) -> None:
         """Coordinate descent from the latest beam and from seeded random starts, coarse to fine."""
         random, density = np.random.default_rng(self._round), np.linspace(0, 0.6, _STARTS)[:, None]
+        self._round += 1
         rows = []
         for axis in self._grid.axes:
             opens = random.random((_STARTS, axis.levels)) < density
             labels = opens.cumsum(1) if axis.ordered else random.permuted(opens.cumsum(1), axis=1)
             rows.append(axis.cuts(labels))
-        moving = np.vstack([self._incumbents, np.packbits(np.hstack(rows), axis=1)])
+        moving = np.vstack(
+            [
+                self._root.path if self._incumbents is None else self._incumbents,
+                np.packbits(np.hstack(rows), axis=1),
+            ]
+        )
         for _ in range(_SWEEPS):
             moved, scores = self._table.descend(moving)
             pools = self._grid.pools(self._grid.unpack(moved))
