@@ -3,13 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NOTEBOOKS ?= $(sort $(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test test-slow lint notebooks benchmark pictures
+.PHONY: demo test test-slow lint notebooks benchmark gpu-compile pictures
 
 demo: $(VENV)/base
 	$(BIN)/rps-jax demo
 
 test: $(VENV)/dev
-	$(BIN)/pytest -q -n 2 -m "not slow"
+	$(BIN)/pytest -q -n 2 -rs -m "not slow"
 
 test-slow: $(VENV)/dev
 	$(BIN)/pytest -q -n 2 -m slow
@@ -25,6 +25,15 @@ notebooks: $(VENV)/dev
 
 benchmark: $(VENV)/dev
 	$(BIN)/python benchmarks/run.py $(if $(CASES),--cases $(CASES))
+
+# The plugin lies apart, so that nothing else here goes looking for a GPU.
+gpu-compile: $(VENV)/gpu
+	JAX_PLATFORMS=cpu PYTHONPATH=$(VENV)/gpu $(BIN)/python benchmarks/compile_for_gpu.py
+
+$(VENV)/gpu: $(VENV)/base
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $@ \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
 
 pictures: $(VENV)/dev
 	$(BIN)/python docs/images/draw.py

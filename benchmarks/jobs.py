@@ -1,5 +1,7 @@
 """The measurements. Each job runs in a process of its own, for a true first call."""
 
+import importlib
+import itertools
 import json
 import resource
 import statistics
@@ -14,12 +16,13 @@ from typing import Any
 import baseline
 import numpy as np
 import pandas as pd
+from traffic import Traffic
 
 import rps_jax
 from rps_jax import simulate
 
 Record = dict[str, Any]
-BASELINE_SECONDS = 30
+BASELINE_SECONDS = 10
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -29,9 +32,9 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def warm(work: Callable[[], Any]) -> float:
-    """The median of up to nine calls, stopping after three seconds and two calls."""
+    """The median of up to nine calls, stopping after three seconds."""
     times: list[float] = []
-    while len(times) < 2 or (len(times) < 9 and sum(times) < 3):
+    while not times or (len(times) < 9 and sum(times) < 3):
         times.append(timed(work)[0])
     return statistics.median(times)
 
@@ -58,72 +61,144 @@ def _baseline(table: pd.DataFrame, arguments: Record, rps: rps_jax.RashomonSet) 
     return seconds
 
 
-def _case(folder: str, name: str) -> tuple[pd.DataFrame, Record]:
+def _workloads(folder: str) -> Any:
     sys.path.insert(0, folder)
     sys.dont_write_bytecode = True
-    import workloads
+    return importlib.import_module("workloads")
 
-    case = json.loads((Path(folder) / "cases.json").read_text())[name]
-    return workloads.load(case["data"]), case["fit"]
+
+def _case(folder: str, name: str) -> tuple[pd.DataFrame, Record]:
+    files = (Path(folder) / file for file in ("cases.json", "more_cases.json"))
+    case = {k: v for file in files for k, v in json.loads(file.read_text()).items()}[name]
+    return _workloads(folder).load(case["data"]), case["fit"]
 
 
 def case(folder: str, name: str) -> Record:
-    compared = ("core/m4-r4", "core/m3-r6", "core/charity", "core/microcredit", "scale/m5-r4")
-    return fits(*_case(folder, name), against_baseline=name in compared)
+    """This job runs on earlier releases too."""
+    (table, arguments), traffic = _case(folder, name), Traffic()
+    record = fits(table, arguments)
+    with traffic.counting():
+        host = time.thread_time()
+        seconds, _ = timed(lambda: rps_jax.fit(table, **arguments))
+    return record | {"host": (time.thread_time() - host) / seconds, "mb": traffic.bytes / 1e6}
+
+
+def bandwidth() -> Record:
+    """Reading an array that no cache holds, on one core."""
+    array = np.ones(2**26)
+    return {"gb_per_s": array.nbytes / 1e9 / warm(array.sum)}
 
 
 def runtime(features: int, r: int, against_baseline: bool) -> Record:
     """The paper's study. Its R counts the control, so a feature that is on has R − 1 levels."""
-    runs = []
-    for seed in range(3):
-        study = simulate.planted([r - 1] * features, seed=seed)
-        for epsilon in (0.01, 0.05, 0.1):
-            arguments = {**study.columns, "penalty": 0.1, "epsilon": epsilon}
-            seconds, rps = timed(lambda a=arguments, t=study.table: rps_jax.fit(t, **a))
-            runs.append({"seed": seed, "epsilon": epsilon, "seconds": seconds})
-            runs[-1] |= {"size": len(rps), "nodes": rps.stats.visited}
-    record = {
-        "first": runs[0]["seconds"],
-        "warm": statistics.median(r["seconds"] for r in runs[1:]),
+    study = simulate.planted([r - 1] * features, seed=2)
+    arguments = {**study.columns, "penalty": 0.1, "epsilon": 0.1}
+    return fits(study.table, arguments, against_baseline=against_baseline)
+
+
+def hard(
+    folder: str, seconds: float, name: str = "", data: Record | None = None, **settings: Any
+) -> Record:
+    """One call, compiling included. A run that stops gives its gap."""
+    table, arguments = _case(folder, name) if name else (_workloads(folder).load(data), {})
+    arguments = {"outcome": "y", "features": list(table.columns[:-1])} | arguments | settings
+    taken, rps = timed(lambda: rps_jax.fit(table, **arguments, time_limit=seconds, partial=True))
+    return {"seconds": taken, "size": len(rps), "complete": rps.complete, "gap": rps.gap}
+
+
+def unordered() -> Record:
+    study = simulate.planted([12, 10], seed=1)
+    return fits(study.table, study.columns | {"unordered": study.columns["features"][:1]})
+
+
+def coverage(folder: str, name: str) -> Record:
+    """The sampler's estimate, where the sum is also known."""
+    from rps_jax._posterior import whole
+
+    table, arguments = _case(folder, name)
+    exact = rps_jax.fit(table, **arguments).coverage
+    whole._MOST_ALIGNED = 0
+    seconds, (estimate, error) = timed(rps_jax.fit(table, **arguments).estimate_coverage)
+    return {"exact": exact, "estimate": estimate, "error": error, "seconds": seconds}
+
+
+def sampling(folder: str) -> Record:
+    table, arguments = _case(folder, "pooling/microcredit")
+    rps = rps_jax.fit(table, **arguments)
+    seconds, splits = timed(lambda: rps.splits(whole=True))
+    return {"seconds": seconds, "error": splits["whole_probability_se"].max()}
+
+
+def conjoint(folder: str, seconds: float) -> Record:
+    """Nine unordered attributes, against the exact best of every three."""
+    table = _workloads(folder).real("conjoint")
+    features = [name for name in table if table[name].dtype.kind not in "iuf"]
+
+    def fit(features: Any, **settings: Any) -> rps_jax.RashomonSet:
+        return rps_jax.fit(table, "ChosenImmigrant", features, unordered=features, **settings)
+
+    taken, wide = timed(lambda: fit(features, time_limit=seconds, partial=True))
+    same = {"penalty": wide.penalty, "eta": wide.eta, "top": 1, "partial": True, "time_limit": 20}
+    used = [name for name, bits in wide.map.sigmas["all"].items() if not bits.all()]
+    return {
+        "seconds": taken,
+        "features": len(features),
+        "used": len(used),
+        "pools": wide.map.n_pools,
+    } | {
+        "ahead": wide.eta
+        * (
+            min(
+                fit(three, **same).scores[0]
+                for three in itertools.combinations(used, min(3, len(used)))
+            )
+            - wide.scores[0]
+        )
     }
-    record |= {"size": max(r["size"] for r in runs), "nodes": max(r["nodes"] for r in runs)}
-    if against_baseline:
-        same = fits(study.table, arguments, against_baseline=True)
-        record["baseline"] = same["baseline"]
-        record["speedup"] = same["baseline"] and same["baseline"] / same["warm"]
-    return record | {"runs": runs}
 
 
-def weak(levels: list[int], spread: float, seeds: int) -> Record:
-    """Default settings, with 30 s for each seed. The first call is on a clear signal."""
-    clear = simulate.planted(levels, seed=0)
-    first, _ = timed(lambda: rps_jax.fit(clear.table, **clear.columns))
-    studies = (simulate.planted(levels, spread=spread, seed=seed) for seed in range(seeds))
-    return {"first": first, "runs": [_within_30_s(s.table, s.columns) for s in studies]}
+def limits(folder: str) -> Record:
+    """With kernels compiled: how late a limit stops a search, and what its checkpoint costs."""
+    from rps_jax._search import Journal
+
+    table, writes, save = _workloads(folder).trial([2, 2, 2], [4, 3], 8000, 1), [], Journal.save
+    Journal.save = lambda self: writes.append(timed(lambda: save(self))[0])  # type: ignore[method-assign]
+    columns = list(table.columns[:-1])
+    arguments = {
+        "controls": columns[:3],
+        "pool_across": columns[:3],
+        "partial": True,
+        "time_limit": 15,
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        rps_jax.fit(table, "y", columns, **arguments)
+        seconds, _ = timed(
+            lambda: rps_jax.fit(table, "y", columns, **arguments, checkpoint=Path(scratch) / "a")
+        )
+    return {"late": seconds - arguments["time_limit"], "writing": sum(writes) / seconds}
 
 
-def _within_30_s(table: pd.DataFrame, arguments: Record) -> Record:
-    start = time.perf_counter()
-    try:
-        rps = rps_jax.fit(table, **arguments, time_limit=30)
-    except TimeoutError as error:
-        gap = float(str(error).split(" in log posterior")[0].split()[-1])
-        return {"seconds": time.perf_counter() - start, "gap": gap}
-    return {"seconds": rps.stats.seconds, "nodes": rps.stats.visited}
+def error_rates(seeds: int) -> Record:
+    import calibration
+
+    return {"seeds": seeds, "rates": calibration.rates(seeds)}
 
 
-def hardest(folder: str) -> Record:
-    _, arguments = _case(folder, "scale/m3-r20")
-    return _within_30_s(sys.modules["workloads"].planted([19] * 3, 1, 0.3), arguments)
+def adjusted(count: int) -> Record:
+    """The plain fit in turn with one that has a fixed effect of 50,000 levels, and clusters."""
+    study = _rows(count)
+    table = study.table.sample(count, random_state=0)
+    table["unit"] = np.random.default_rng(0).integers(50_000, size=count)
+    rps_jax.fit(table[:50_000], **study.columns)
+    plain = warm(lambda: rps_jax.fit(table, **study.columns))
+    seconds, _ = timed(
+        lambda: rps_jax.fit(table, **study.columns, absorb=["unit"], clusters="unit")
+    )
+    return {"plain": plain, "adjusted": seconds}
 
 
 def _rows(count: int) -> simulate.Simulation:
-    return simulate.planted([4] * 5, per_cell=-(-count // 4**5))
-
-
-def rows(count: int) -> Record:
-    study = _rows(count)
-    return fits(study.table.sample(count, random_state=0), study.columns)
+    return simulate.planted([4] * 3, per_cell=-(-count // 4**3))
 
 
 def write_csv(path: str, count: int) -> Record:
@@ -145,31 +220,8 @@ def csv(path: str) -> Record:
         "read": lambda: read_table(path, wanted, Dialect()),
         "pandas": lambda: pd.read_csv(path),
     }
-    turns = [{name: timed(read)[0] for name, read in readers.items()} for _ in range(5)]
+    turns = [{name: timed(read)[0] for name, read in readers.items()} for _ in range(3)]
     return record | {name: statistics.median(turn[name] for turn in turns) for name in readers}
-
-
-def devices(count: int) -> Record:
-    study = simulate.planted([9] * 4, spread=0.3, seed=1)
-    return fits(study.table, {**study.columns, "devices": count})
-
-
-def sweep(levels: list[int]) -> Record:
-    """`coverage` sums over every partition. Each call here is on a fresh set."""
-    study = simulate.planted(levels, spread=0.3)
-    sets = [rps_jax.fit(study.table, **study.columns) for _ in range(4)]
-    first, *later = (timed(lambda rps=rps: rps.coverage)[0] for rps in sets)
-    seconds = statistics.median(later)
-    return {"first": first, "warm": seconds, "rate": rps_jax.count_partitions(levels) / seconds}
-
-
-def outcomes(folder: str) -> Record:
-    table, arguments = _case(folder, "pooling/microcredit")
-    each = {
-        name: timed(lambda y=name: rps_jax.fit(table, **arguments | {"outcome": y, "top": 1000}))[0]
-        for name in table.columns[7:]
-    }
-    return {"seconds": sum(each.values()), "each": each}
 
 
 def analyses(folder: str) -> Record:
@@ -190,13 +242,6 @@ def analyses(folder: str) -> Record:
         }
 
 
-def bernoulli() -> Record:
-    """Both models on one 0/1 outcome: whether the planted one is above its median."""
-    study = simulate.planted([19] * 3, seed=1)
-    table = study.table.assign(y=study.table.y > study.table.y.median())
-    return {m: fits(table, {**study.columns, "model": m})["warm"] for m in ("mean", "bernoulli")}
-
-
 def _peak() -> float:
     """GB of resident memory, Python and JAX included. macOS counts in bytes, Linux in KiB."""
     unit = 1 if sys.platform == "darwin" else 1024
@@ -204,6 +249,7 @@ def _peak() -> float:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "The noise's variance")
+    warnings.simplefilter("ignore")
+    rps_jax.fit  # noqa: B018 (importing is no part of a first call)
     record = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
     print(json.dumps(record | {"peak_gb": _peak()}))

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 from rps_jax._analyses.reading import Reading
+from rps_jax._base import checks
 from rps_jax._models.custom import Model
 from rps_jax._results import storage
 from rps_jax._results.rashomon_set import _from_bytes
@@ -24,10 +25,11 @@ class RashomonSet(Reading):
         return self._summary.as_text()
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page with the summary, the leading partitions and plots."""
-        from rps_jax._show.report import write  # it needs matplotlib
+        """Write one self-contained HTML page with the findings, pictures and an explorer."""
+        checks.require("matplotlib", "plot")
+        from rps_jax._show.report import write
 
-        write(self, path)
+        write(self, self._summary, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set to one file, for `load`. It holds sums for each cell, not the rows."""
@@ -37,7 +39,7 @@ class RashomonSet(Reading):
         scores = f"scores {self.scores[0]:.8g} to {self.scores[-1]:.8g}" if len(self) else "empty"
         features = ", ".join(str(feature.name) for feature in self._design.features)
         return (
-            f"RashomonSet({len(self):,} partition{'s' * (len(self) != 1)} of "
+            f"RashomonSet({'partial, ' * (not self.complete)}{len(self):,} partition{'s' * (len(self) != 1)} of "
             f"{self._problem.outcome} by {features}; n={self.n:,}, {self._rule}, {scores})"
         )
 

@@ -74,6 +74,13 @@ class Quantity:
         weight = weight if weighted and averaged else np.ones(len(row))
         return cls(name, cells, signs, row, weight, corners[example], shown)
 
+    @classmethod
+    def of_groups(cls, problem: Problem, group: np.ndarray) -> Self:
+        """The mean of each group of occupied cells. `group` [K] counts from 0; −1 is none."""
+        cells, weight = problem.design.cells[group >= 0], problem.moments.weight[group >= 0]
+        _, first, row = np.unique(group[group >= 0], return_index=True, return_inverse=True)
+        return cls("", cells[:, None], np.ones(1), row, weight, cells[first], [])
+
     def shares(self, defined: np.ndarray, among: np.ndarray) -> np.ndarray:
         """[U, r] the weight in its row of each of the comparisons `among`, where it is defined."""
         weights, row = (

@@ -1,5 +1,6 @@
 """The questions that a set answers."""
 
+import dataclasses
 import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._analyses import cells as by_cell
-from rps_jax._analyses import direct, tables
+from rps_jax._analyses import conditions, direct, tables
 from rps_jax._analyses.quantity import Quantity
 from rps_jax._base import checks
 from rps_jax._base.threshold import Threshold
@@ -141,8 +142,9 @@ class Reading:
 
     @property
     def error_bound(self) -> float | None:
-        """The paper's bound on the error of any posterior probability; None if that is not known."""
-        return self._error_bound(len(self), self._threshold) if self.complete else None
+        """The paper's bound on the error of any posterior probability; None if unknown."""
+        whole = self.complete and not self._rule.conditions
+        return self._error_bound(len(self), self._threshold) if whole else None
 
     def predict(self, rows: Any, *, each: bool = False, whole: bool = False) -> np.ndarray:
         """The posterior mean for each row, or with `each`, every member's: `[members, rows]`.
@@ -282,18 +284,47 @@ class Reading:
         threshold: float | None = None,
         top: int | None = None,
         mass: float | None = None,
+        require: Any = (),
+        forbid: Any = (),
+        max_pools: int | None = None,
     ) -> Self:
-        """A smaller set, without a new search.
+        """A smaller set, without a new search. A threshold applies after the other conditions.
 
-        `mass` keeps the fewest best members that hold that share of this set's posterior.
+        Args:
+            mass: Keep the fewest best members that hold this share of the set's posterior.
+            require: Cuts that members must make, as `(feature, level, other level)`, in every profile
+                or in the one whose name follows; or as rows of `splits()`.
+            forbid: Cuts that they must not make.
+            max_pools: Keep members with at most so many pools.
         """
         rule = Threshold.choose(tau=tau, epsilon=epsilon, threshold=threshold, top=top, mass=mass)
+        (makes, required), (avoids, forbidden) = (
+            conditions.meeting(self._members, *given)
+            for given in (("require", require), ("forbid", forbid))
+        )
+        kept, words = makes & avoids, [*required, *forbidden]
+        if max_pools is not None:
+            kept &= self.n_pools <= checks.count("max_pools", max_pools)
+            words.append(f"with at most {max_pools:,} pools")
+        if rule is None and not words:
+            raise ValueError(
+                "narrow needs one of tau=, epsilon=, threshold=, top= or mass=, or a condition in "
+                "require=, forbid= or max_pools=."
+            )
+        met = self
+        if words:
+            own = dataclasses.replace(self._rule, conditions=(*self._rule.conditions, *words))
+            met = self._with(self._members[np.flatnonzero(kept)], own, self._threshold)
         if rule is None:
-            raise ValueError("narrow needs one of tau=, epsilon=, threshold=, top= or mass=.")
-        size, highest = self._cut(rule)
-        members = self._members[:size].copy()
+            return met
+        size, highest = met._cut(rule)
+        return met._with(
+            met._members[:size], dataclasses.replace(rule, conditions=met._rule.conditions), highest
+        )
+
+    def _with(self, members: Members, rule: Threshold, threshold: float) -> Self:
         return type(self)(
-            members, rule, highest, self._best, self._stats, self._gap, self._posterior
+            members.copy(), rule, threshold, self._best, self._stats, self._gap, self._posterior
         )
 
     @property
@@ -302,6 +333,8 @@ class Reading:
 
     @property
     def _some(self) -> Members:
+        if not len(self) and self._rule.conditions:
+            raise ValueError(f"The set is empty: no member is left at {self._rule}.")
         if not len(self):
             raise ValueError(
                 f"The set is empty: the best score, {self._best:.9g}, is above "

@@ -41,6 +41,13 @@ def contrast_columns(
     return {"mean": mean, "sd": np.sqrt(ratio(spread, defined)), **dict(zip(BINS, shares))}, scale
 
 
+def figures(members: Members, quantity: Quantity) -> pd.DataFrame:
+    """A row for each of the quantity's, with 95% intervals and no names."""
+    results, _ = contrast_columns(members, quantity, 0)
+    results |= intervals(members, quantity, 0.95, results["zero"], results["undefined"])
+    return pd.DataFrame(results | direct(members.problem, quantity))
+
+
 def table(
     members: Members,
     quantity: Quantity,

@@ -12,6 +12,7 @@ TOLERANCE = 1e-12  # relative: scores this close to the threshold count as ties
 class Threshold:
     kind: str  # the argument's name
     value: float
+    conditions: tuple[str, ...] = ()  # further ones that members meet, in words
 
     @classmethod
     def choose(cls, **given: object) -> "Threshold | None":
@@ -53,7 +54,7 @@ class Threshold:
         return best * (1 + self.value)
 
     def __str__(self) -> str:
-        return f"{self.kind}={self.value:.10g}"
+        return ", ".join([f"{self.kind}={self.value:.10g}", *self.conditions])
 
 
 DEFAULT = Threshold("tau", 0.95)

@@ -1,6 +1,7 @@
 """Numbers as people read them."""
 
 import math
+from collections.abc import Sequence
 
 
 def figure(value: float) -> str:
@@ -22,3 +23,18 @@ def large(count: int) -> str:
         return f"{count:,}"
     exponent, fraction = divmod(math.log10(count), 1)
     return f"{10**fraction:.1f}e{exponent:.0f}"
+
+
+def rounded(value: float, width: float, *, signed: bool = False) -> str:
+    """To the digits that matter beside an interval of this width."""
+    if not math.isfinite(value):
+        return "–"
+    if not 1e-7 < width < 1e12:
+        return "+" * (signed and value > 0) + figure(value)
+    places = 1 - math.floor(math.log10(width))
+    return f"{round(value, places) + 0.0:{'+' * signed},.{max(0, places)}f}"
+
+
+def listed(words: Sequence[str], most: int = 20) -> str:
+    shown = [*words[:most], f"{len(words) - most:,} more"] if len(words) > most else list(words)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

@@ -43,6 +43,7 @@ def parser() -> argparse.ArgumentParser:
     demo = command("demo", "Run the paper's two-drug simulation.")
     fit = command("fit", "Find the Rashomon set of a table.")
     show = command("show", "Summarise a saved set.")
+    command("benchmark", "Time a short suite on the devices here, and check it against the CPU.")
     show.add_argument("set", metavar="SET", help="a file written by --out")
     _add_fit(fit)
     for each in (demo, fit, show):

@@ -5,7 +5,7 @@ import argparse
 from rps_jax import simulate
 from rps_jax._base import checks
 from rps_jax._base.files import located, writable
-from rps_jax._cli import cache
+from rps_jax._cli import benchmark, cache
 from rps_jax._cli.arguments import fit_arguments
 from rps_jax._cli.spreadsheet import write_table
 from rps_jax._fit import fit
@@ -21,6 +21,8 @@ The true partition is {rank}."""
 
 
 def run(flags: argparse.Namespace) -> str:
+    if flags.command == "benchmark":  # without the cache, so that first calls are real
+        return benchmark.run()
     _check_outputs(flags)
     cache.enable()
     if flags.command == "demo":

@@ -40,26 +40,24 @@ def bounds(
     chex.assert_equal_shape([coarsest, finest])
     exact_in_float32 = capacity is not None and capacity <= 2**24
     indicators = cells.indicators.astype(jnp.float32 if exact_in_float32 else jnp.float64)
-    coarse, fine = sigmas.tilings(sigmas.unpack(jnp.stack([coarsest, finest])), layout)
-    pools = sigmas.assign_pools(fine, indicators, layout)
-    if capacity is None:
-        capacity = pools.shape[1]
-        pools = jax.vmap(lambda row: jnp.searchsorted(jnp.sort(row), row))(pools)
 
     def loss(pools: jax.Array) -> jax.Array:
+        segments = pools if capacity else jnp.searchsorted(jnp.sort(pools), pools)
         totals = jax.ops.segment_sum(
-            cells.totals, pools.astype(jnp.int32), capacity, mode="promise_in_bounds"
+            cells.totals,
+            segments.astype(jnp.int32),
+            capacity or len(pools),
+            mode="promise_in_bounds",
         )
         return pool_losses(totals.T, rule).sum()
 
-    # Both the number of pools and the sum of their squared sizes are products over the axes.
-    dtype = cells.totals.dtype
-    squares = (sigmas.piece_sums(coarse, jnp.ones((), dtype), layout) ** 2).sum(-1)
-    undecided = (coarse != fine).any(-1) & ~layout.ordered  # its levels may yet join any piece
-    squares = jnp.where(undecided, layout.levels.astype(dtype) ** 2, squares).prod(-1)
-    count = sigmas.piece_counts(coarse).astype(dtype).prod(-1)
-    losses = pace.map(jax.vmap(loss), real, pools)
-    return price.per_loss * losses + price.per_pool * count - price.per_pair * squares
+    def bound(coarsest: jax.Array, finest: jax.Array, real: jax.Array) -> jax.Array:
+        coarse, fine = sigmas.tilings(sigmas.unpack(jnp.stack([coarsest, finest])), layout)
+        one_by_one = Pace(pace.chunk and 1)  # so a CPU scatters fastest
+        losses = one_by_one.map(jax.vmap(loss), real, sigmas.assign_pools(fine, indicators, layout))
+        return price.per_loss * losses + _penalty(coarse, fine, layout, price, losses.dtype)
+
+    return pace.map(bound, real, coarsest, finest, real)
 
 
 def tile_scores(
@@ -79,3 +77,16 @@ def tile_scores(
 
     tiles = (paths, real, profiles)
     return jax.lax.map(scores, tiles) if pace.chunk else jax.vmap(scores)(tiles)
+
+
+def _penalty(
+    coarse: jax.Array, fine: jax.Array, layout: Layout, price: Price, dtype: Any
+) -> jax.Array:
+    """Both the number of pools and the sum of their squared sizes are products over the axes."""
+    squares = (sigmas.piece_sums(coarse, jnp.ones((), dtype), layout) ** 2).sum(-1)
+    undecided = (coarse != fine).any(-1) & ~layout.ordered  # its levels may yet join any piece
+    squares = jnp.where(undecided, layout.levels.astype(dtype) ** 2, squares).prod(-1)
+    return (
+        price.per_pool * sigmas.piece_counts(coarse).astype(dtype).prod(-1)
+        - price.per_pair * squares
+    )

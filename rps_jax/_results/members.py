@@ -54,8 +54,15 @@ class Members:
     def __len__(self) -> int:
         return len(self.scores)
 
-    def __getitem__(self, which: slice) -> "Members":
+    def __getitem__(self, which: slice | np.ndarray) -> "Members":
         return Members(self.problem, self.candidates, pick(self.choices, which), self.scores[which])
+
+    def thinned(self, most: int) -> "Members":
+        """If there are more than `most`, evenly spaced draws by weight, which then weigh the same."""
+        if len(self) <= most:
+            return self
+        picks = np.searchsorted(self.weights.cumsum(), (np.arange(most) + 0.5) / most)
+        return dataclasses.replace(self[picks], scores=np.zeros(most)).copy()
 
     def copy(self) -> "Members":
         """With its own arrays, and only the candidates that some member uses."""

@@ -190,14 +190,17 @@ class Partition:
     def _labels(self, cells: np.ndarray) -> np.ndarray:
         return pd.Index(pd.unique(self._keys(self._parts.first))).get_indexer(self._keys(cells))
 
-    def _spans(self, m: int) -> list[str]:
-        @functools.cache
-        def span(profile: int, level: int) -> str:
-            tiling, lowest = self._tilings[profile][m], self._design.profiles[profile].first[m]
-            piece = np.flatnonzero(tiling == tiling[level - lowest])
-            return self._design.features[m].span(lowest + piece)
+    def _levels(self, part: int, m: int) -> np.ndarray:
+        """Those of one feature that a part holds."""
+        profile = self._parts.profile[part]
+        tiling, lowest = self._tilings[profile][m], self._design.profiles[profile].first[m]
+        return lowest + np.flatnonzero(tiling == tiling[self._parts.first[part, m] - lowest])
 
+    def _spans(self, m: int) -> list[str]:
         parts, spans = self._parts, [list[str]() for _ in range(self.n_pools)]
-        for pool, profile, level in zip(parts.pool, parts.profile, parts.first[:, m]):
-            spans[pool].append(span(profile, level))
+        keys = parts.profile * self._design.shape[m] + parts.first[:, m]
+        _, examples, piece = np.unique(keys, return_index=True, return_inverse=True)
+        names = [self._design.features[m].span(self._levels(part, m)) for part in examples]
+        for pool, place in zip(parts.pool, piece):
+            spans[pool].append(names[place])
         return [each[0] if len(set(each)) == 1 else " | ".join(each) for each in spans]

@@ -95,16 +95,13 @@ class Devices:
             copies = [jax.device_put(array, device) for device in self.local]
             return jax.make_array_from_single_device_arrays(np.shape(array), everywhere, copies)
 
-        self.monitor.moved += _host_bytes(arrays)
         with own_settings():
             if len(self.devices) == 1:
                 return jax.device_put(arrays, everywhere)
             return jax.tree.map(place, arrays)
 
     def fetch(self, results: Any) -> Any:
-        results = jax.tree.map(np.asarray, results)
-        self.monitor.moved += _host_bytes(results)
-        return results
+        return jax.tree.map(np.asarray, results)
 
     def launch(
         self,
@@ -121,7 +118,6 @@ class Devices:
         `donate`, the result takes the place of the first argument.
         """
         self.monitor.tick()
-        self.monitor.moved += _host_bytes((batch, shared))
         compiled = _compile(
             kernel, self._mesh, (len(batch), len(shared)), tuple(static.items()), (code, donate)
         )
@@ -168,10 +164,6 @@ def pad(array: np.ndarray, rows: int) -> np.ndarray:
     padded = np.zeros((rows, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array
     return padded
-
-
-def _host_bytes(arrays: Any) -> int:
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(arrays) if isinstance(leaf, np.ndarray))
 
 
 def _power_below(count: float) -> int:

@@ -44,7 +44,6 @@ class Monitor:
     ) -> None:
         self.memory = memory
         self.visited = self.pruned = 0
-        self.moved = 0  # bytes between the host and the devices
         self.kernels: set[str] = set()
         self.task = "the search"  # in the user's terms, for errors
         self.describe: Callable[[], str] = str  # for the progress bar
@@ -88,7 +87,8 @@ class Monitor:
 
     def lift_limits(self) -> str:
         """For the little work that follows a stop. Returns the task that was stopped."""
-        self._time_limit, self.memory = None, max(self.memory, _ENOUGH)
+        self._time_limit = self.at_half_time = None
+        self.memory = max(self.memory, _ENOUGH)
         return self.task
 
     def discard(self, nodes: int) -> None:

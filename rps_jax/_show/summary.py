@@ -1,129 +1,110 @@
-"""What to look at first, as text, HTML and JSON."""
+"""What to look at first, as text, HTML and JSON: findings, the leading members, then settings."""
 
-import html
+import functools
 import json
 import math
 import textwrap
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from rps_jax._analyses.reading import Reading
-from rps_jax._base.words import counted, figure, large, percent
+from rps_jax._base.words import counted, large, listed, percent, rounded
+from rps_jax._design.feature import Feature
 from rps_jax._design.rows import describe
-from rps_jax._results.partition import Partition
+from rps_jax._show.findings import Findings
+from rps_jax._show.markup import Markup, joined, table, tag
+from rps_jax._show.pools import describe_changes
 
 _RUNNERS_UP = 5
-_POOLS_SHOWN = 40
-_CHANGES_SHOWN = 4
-_LOW_COVERAGE = 0.5
+_WIDTH = 100
+_POOL_COLUMNS = ("pool", "rows", "estimate", "95% interval")
 
 
 class Summary:
     def __init__(self, rps: Reading) -> None:
-        self._rps, self._problem = rps, rps._problem
+        self._rps, self._problem, self.findings = rps, rps._problem, Findings(rps)
 
     def title(self) -> str:
-        features = ", ".join(str(feature.name) for feature in self._problem.design.features)
-        return f"Rashomon set of {self._problem.outcome} by {features}"
+        features = listed([str(feature.name) for feature in self._problem.design.features])
+        return f"{'Rashomon' if self._rps.complete else 'Partial Rashomon'} set of {self._problem.subject} by {features}"
 
-    def facts(self) -> dict[str, str]:
-        rps, problem = self._rps, self._problem
-        left = sum(rps.left_out.values())
-        why = f"{left:,} left out ({describe(rps.left_out.items())})" if left else "none left out"
-        cells = sum(profile.grid.cells for profile in problem.design.profiles)
-        across = ", ".join(str(problem.design.features[m].name) for m in problem.design.pool_across)
-        cap = problem.prior.max_pools
-        coverage = "not computed (too costly)"
-        if rps.coverage is not None:
-            coverage = f"{percent(rps.coverage)} of the posterior"
-        return {
-            "Rows": f"{rps.n:,} used, {why}",
-            "Cells": f"{cells:,} in {counted(len(problem.design.profiles), 'profile')}, "
-            f"{len(problem.design.cells):,} with rows"
-            + (f"; pooled across {across}" if across else ""),
-            "Model": f"{problem.likelihood.name}, prior {problem.prior.name}, penalty "
-            f"{rps.penalty:.4g}, eta {rps.eta:.6g}" + (f", at most {cap:,} pools" if cap else ""),
-            "Set": f"{counted(len(rps), 'partition')} of {self._space()}; {rps._rule} "
-            f"(score ≤ {rps.threshold:.8g})",
-            "Coverage": coverage,
-        }
-
-    def advice(self) -> str | None:
+    def warning(self) -> str | None:
         rps = self._rps
-        if not len(rps):
-            return (
-                f"The set is empty: the best score is {rps._best:.8g}. Raise threshold, or use tau."
-            )
-        if rps.coverage is None:
-            return (
-                "To see whether conclusions depend on the partitions left out, fit again with a "
-                "wider threshold and compare."
-            )
-        if rps.coverage >= _LOW_COVERAGE:
+        if rps.complete:
             return None
-        return (
-            f"The set holds only {percent(rps.coverage)} of the posterior, so averages over it "
-            "may mislead. Widen it (tau nearer 1, or a larger epsilon or top), or check them "
-            "against the whole posterior with whole=True in contrast, splits, cells or predict."
+        best = (
+            f"its best may be up to {rps.gap:.1f} in log posterior from the true best"
+            if rps.gap
+            else "its best is the true best"
         )
-
-    def best_heading(self) -> str:
-        best = self._rps.map
-        return (
-            f"Best partition: score {best.score:.8g}, {counted(best.n_pools, 'pool')}, "
-            f"{percent(self._rps.weights[0])} of the set's weight"
-        )
-
-    def runners_up(self, count: int = _RUNNERS_UP) -> pd.DataFrame:
-        rps, best = self._rps, self._rps.map
-        rows = [
-            (rank, other.score, other.n_pools, rps.weights[rank], self._changes(best, other))
-            for rank, other in enumerate(rps[1 : 1 + count], 1)
-        ]
-        return pd.DataFrame(rows, columns=["rank", "score", "pools", "weight", "differs by"])
+        return f"The search did not finish, so this set is partial: members may be missing, and {best}."
 
     def as_text(self) -> str:
-        lines = [self.title(), "", *(f"{key:<10}{value}" for key, value in self.facts().items())]
-        if advice := self.advice():
-            lines += ["", textwrap.fill(advice, 100)]
+        def wrapped(words: str, first: str = "", later: str | None = None) -> str:
+            later = " " * len(first) if later is None else later
+            return textwrap.fill(
+                words, _WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+            )
+
+        lines = [self.title(), *(["", wrapped(warning)] if (warning := self.warning()) else [])]
+        for heading, sentences in self._sections.items():
+            lines += ["", heading, *(wrapped(sentence, "- ") for sentence in sentences)]
         if len(self._rps):
-            pools, note = shortened(self._rps.map)
-            lines += [
-                "",
-                self.best_heading(),
-                pools.to_string(float_format=figure, index=False),
-                *note,
-            ]
+            rows = [_POOL_COLUMNS, *self._pool_rows()]
+            widths = [max(len(row[column]) for row in rows) for column in (1, 2, 3)]
+            lines += ["", self._best_heading()]
+            lines += ["  ".join([*map(str.rjust, row[1:], widths), row[0]]) for row in rows]
+            lines += map(wrapped, self._pool_notes())
         if len(self._rps) > 1:
             lines += ["", "Runners-up, and how they differ from the best"]
-            for rank, score, pools, weight, changes in self.runners_up().itertuples(index=False):
-                lines.append(
-                    f"{rank:>3}. score {score:.8g}, {counted(pools, 'pool')}, {percent(weight)}"
-                )
-                lines += [f"       {change}" for change in changes]
-        return "\n".join(lines)
+            for rank, (heading, changes) in enumerate(self._runners_up, 1):
+                lines += [
+                    f"{rank:>3}. {heading}",
+                    *(wrapped(change, " " * 7, " " * 9) for change in changes),
+                ]
+        lines += [
+            "",
+            "Settings",
+            *(wrapped(value, f"{key:<10}") for key, value in self._settings()),
+        ]
+        return "\n".join([*lines, "", self._call()])
 
     def as_html(self) -> str:
-        facts = "".join(
-            f"<tr><th style='text-align:left'>{key}</th>"
-            f"<td style='text-align:left'>{html.escape(value)}</td></tr>"
-            for key, value in self.facts().items()
-        )
-        parts = [f"<h3>{html.escape(self.title())}</h3><table>{facts}</table>"]
-        if advice := self.advice():
-            parts.append(f"<p><strong>{html.escape(advice)}</strong></p>")
-        if len(self._rps):
-            parts += [f"<h4>{html.escape(self.best_heading())}</h4>", pools_html(self._rps.map)]
-        if len(self._rps) > 1:
-            runners = self.runners_up()
-            runners["score"] = runners["score"].map("{:.8g}".format)
-            runners["weight"] = runners["weight"].map(percent)
-            runners["differs by"] = runners["differs by"].map("; ".join)
-            parts += ["<h4>Runners-up</h4>", table_html(runners)]
+        parts = (tag("h3", self.title()), self.found("h4"), self.leaders("h4"), self.settings("h4"))
         # The classes stop a notebook from typesetting what lies between two dollar signs.
-        return f"<div class='tex2jax_ignore mathjax_ignore'>{''.join(parts)}</div>"
+        return tag("div", *parts, class_="tex2jax_ignore mathjax_ignore")
+
+    def found(self, level: str) -> Markup:
+        parts = (
+            [tag("p", tag("strong", warning), class_="warning")]
+            if (warning := self.warning())
+            else []
+        )
+        for heading, sentences in self._sections.items():
+            parts += [
+                tag(level, heading),
+                tag("ul", *(tag("li", sentence) for sentence in sentences)),
+            ]
+        return joined(parts)
+
+    def leaders(self, level: str) -> Markup:
+        if not len(self._rps):
+            return Markup()
+        parts = [tag(level, self._best_heading()), table(_POOL_COLUMNS, self._pool_rows())]
+        parts += [tag("p", note, class_="note") for note in self._pool_notes()]
+        if len(self._rps) > 1:
+            items = (
+                tag("li", f"{heading}: {'. Also '.join(changes)}.")
+                for heading, changes in self._runners_up
+            )
+            parts += [
+                tag(level, "Runners-up, and how they differ from the best"),
+                tag("ol", *items),
+            ]
+        return joined(parts)
+
+    def settings(self, level: str) -> Markup:
+        items = (tag("li", tag("strong", f"{key}: "), value) for key, value in self._settings())
+        return joined([tag(level, "Settings"), tag("ul", *items), tag("pre", self._call())])
 
     def as_json(self) -> str:
         rps = self._rps
@@ -132,6 +113,8 @@ class Summary:
             "n": rps.n,
             "left_out": rps.left_out,
             "size": len(rps),
+            "complete": rps.complete,
+            "gap": rps.gap,
             "map_score": rps._best,
             "threshold": rps.threshold,
             "coverage": rps.coverage,
@@ -150,55 +133,102 @@ class Summary:
             return f"more than {large(sigmas)}"
         return f"those with at most {self._problem.prior.max_pools:,} pools"
 
-    def _changes(self, best: Partition, other: Partition) -> list[str]:
-        design, changes = self._problem.design, []
-        for index, profile in enumerate(design.profiles):
-            within = "" if len(design.profiles) == 1 else f" (in {profile.name})"
-            for bit in np.flatnonzero(best._cuts[index] != other._cuts[index]):
-                feature, *ends = design.boundary(profile, bit)
-                verb = "cuts" if other._cuts[index][bit] else "pools"
-                word = "from" if other._cuts[index][bit] else "with"
-                low, high = (feature.names[end] for end in ends)
-                changes.append(f"{verb} {feature.name} {low} {word} {high}{within}")
-        if design.pool_across:  # merges can be compared only between the same parts
-            alike = {p for p in best._cuts if (best._cuts[p] == other._cuts[p]).all()}
-            same_cuts = [p for block in design.blocks if alike.issuperset(block) for p in block]
-            before, after = _merges(best, same_cuts), _merges(other, same_cuts)
-            changes += [f"merges {pool}" for pool in after if pool not in before]
-            changes += [f"does not merge {pool}" for pool in before if pool not in after]
-        if len(changes) > _CHANGES_SHOWN + 1:
-            return [*changes[:_CHANGES_SHOWN], f"and {len(changes) - _CHANGES_SHOWN} more changes"]
-        return changes
+    @functools.cached_property
+    def _sections(self) -> dict[str, list[str]]:
+        return self.findings.sections()
+
+    @functools.cached_property
+    def _runners_up(self) -> list[tuple[str, list[str]]]:
+        rps, others = self._rps, self._rps[1 : 1 + _RUNNERS_UP]
+        headings = (
+            f"{counted(p.n_pools, 'pool')}, {percent(w)} of the weight"
+            for p, w in zip(others, rps.weights[1:])
+        )
+        return list(zip(headings, describe_changes(rps.map, others)))
+
+    def _best_heading(self) -> str:
+        return f"Best partition: {counted(self._rps.map.n_pools, 'pool')}, {percent(self._rps.weights[0])} of the set's weight"
+
+    def _pool_rows(self) -> list[tuple[str, ...]]:
+        pools = self.findings.pools
+        width = (pools["upper"] - pools["lower"]).median() if pools["lower"].notna().any() else 0
+        return [
+            (
+                pool.name,
+                f"{pool.rows:,}",
+                rounded(pool.estimate, width),
+                " to ".join(rounded(end, width) for end in (pool.lower, pool.upper))
+                if math.isfinite(pool.lower)
+                else "–",
+            )
+            for pool in pools.itertuples()
+        ]
+
+    def _pool_notes(self) -> list[str]:
+        best, notes = self._rps.map, []
+        if (more := best.n_pools - len(self.findings.pools)) > 0:
+            notes.append(
+                f"{counted(more, 'smaller pool')} not shown: all are in .pools, or --pools."
+            )
+        if len(best._parts.pool) > best.n_pools:
+            notes.append("A + joins the parts of a pool that is merged across profiles.")
+        if self._problem.likelihood.basis:
+            notes.append("An estimate is the pool's mean. Its slopes are in .pools.")
+        return notes
+
+    def _settings(self) -> list[tuple[str, str]]:
+        rps, problem, design = self._rps, self._problem, self._problem.design
+        left = sum(rps.left_out.values())
+        why = f"{left:,} left out ({describe(rps.left_out.items())})" if left else "none left out"
+        cells = sum(profile.grid.cells for profile in design.profiles)
+        across = listed([str(design.features[m].name) for m in design.pool_across])
+        cap, adjustment = problem.prior.max_pools, problem.noise.adjustment
+        facts = [
+            ("Rows", f"{rps.n:,} used, {why}"),
+            *(("Feature", _order(feature)) for feature in design.features),
+            ("Adjusted", adjustment and listed(adjustment.names)),
+            (
+                "Cells",
+                f"{cells:,} in {counted(len(design.profiles), 'profile')}, {len(design.cells):,} with rows"
+                + f"; pooled across {across}" * bool(across),
+            ),
+            (
+                "Model",
+                f"{problem.likelihood.name}, prior {problem.prior.name}, penalty {rps.penalty:.4g}, eta {rps.eta:.6g}"
+                + (f", at most {cap:,} pools" if cap else ""),
+            ),
+            (
+                "Set",
+                f"{counted(len(rps), 'partition')} of {self._space()}; {rps._rule} (best score {rps._best:.8g}, limit {rps.threshold:.8g})",
+            ),
+            (
+                "Coverage",
+                "too costly to sum"
+                if rps.coverage is None
+                else f"{percent(rps.coverage)} of the posterior",
+            ),
+        ]
+        return [(key, value) for key, value in facts if value]
+
+    def _call(self) -> str:
+        if not self._problem.call:
+            return "The file that held this set does not record the call that made it."
+        return "".join(
+            [
+                "rps_jax.fit(\n    data,\n",
+                *(f"    {name}={code},\n" for name, code in self._problem.call),
+                ")",
+            ]
+        )
 
 
-def _merges(partition: Partition, profiles: list[int]) -> list[str]:
-    features, parts = partition._design.features, partition._parts
-    merged = np.flatnonzero(np.bincount(parts.pool[np.isin(parts.profile, profiles)]) > 1)
-    spans = [partition._spans(m) for m in range(len(features))]
-    return [
-        ", ".join(f"{f.name} {span[pool]}" for f, span in zip(features, spans)) for pool in merged
-    ]
-
-
-def shortened(partition: Partition) -> tuple[pd.DataFrame, list[str]]:
-    """The first pools with their numbers, and any notes on how to read them."""
-    pools, notes = partition.pools.head(_POOLS_SHOWN).reset_index(allow_duplicates=True), []
-    if (more := partition.n_pools - _POOLS_SHOWN) > 0:
-        notes.append(f"… and {more:,} more pools (all are in .pools, or --pools)")
-    if len(partition._parts.pool) > partition.n_pools:
-        notes.append("A bar separates the parts of a pool that is merged across profiles.")
-    return pools, notes
-
-
-def pools_html(partition: Partition) -> str:
-    pools, note = shortened(partition)
-    return table_html(pools) + "".join(f"<p>{line}</p>" for line in note)
-
-
-def table_html(frame: pd.DataFrame) -> str:
-    with pd.option_context("display.max_colwidth", None):
-        table: str = frame.to_html(index=False, float_format=figure, border=0)
-    return table
+def _order(feature: Feature) -> str:
+    names = list(
+        feature.names if len(feature) <= 12 else (*feature.names[:3], "…", *feature.names[-2:])
+    )
+    off = f"{names.pop(0)} (off); " if feature.role == "control" else ""
+    kind = " (kept apart)" * (feature.role == "stratum") + " (unordered)" * feature.unordered
+    return f"{feature.name}{kind}: {off}{(' < ' if feature.is_ordered else ', ').join(names)}"
 
 
 def _steady(value: Any) -> Any:

@@ -5,7 +5,20 @@ from rps_jax._base import checks
 checks.require("matplotlib", "plot")
 
 from rps_jax.plot._curves import contrast, lines, thresholds  # noqa: E402
+from rps_jax.plot._estimates import estimates  # noqa: E402
+from rps_jax.plot._forest import forest  # noqa: E402
 from rps_jax.plot._hasse import hasse  # noqa: E402
-from rps_jax.plot._heatmaps import confidence, pools, splits  # noqa: E402
+from rps_jax.plot._heatmaps import confidence, pairs, pools, splits  # noqa: E402
 
-__all__ = ["confidence", "contrast", "hasse", "lines", "pools", "splits", "thresholds"]
+__all__ = [
+    "confidence",
+    "contrast",
+    "estimates",
+    "forest",
+    "hasse",
+    "lines",
+    "pairs",
+    "pools",
+    "splits",
+    "thresholds",
+]

@@ -1,13 +1,14 @@
 """Plots that are grids of shares or counts."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+from scipy.cluster import hierarchy
 
 from rps_jax._analyses.reading import Reading
 from rps_jax._analyses.tables import BINS
@@ -67,6 +68,41 @@ def splits(rps: Reading, *, whole: bool = False, ax: Axes | None = None) -> Axes
     return ax
 
 
+def pairs(
+    rps: Reading, feature: Hashable, *, profile: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The probability that each two levels of an unordered feature are pooled, like beside like.
+
+    With several profiles, that is averaged over them, unless `profile` names one.
+    """
+    chosen = rps._design.features[rps._design.index(feature, "feature")]
+    if not chosen.unordered:
+        raise ValueError(f"feature= is {feature!r}, which is not in unordered=. Use plot.splits.")
+    table = rps.splits()
+    table = table[[name == chosen.name for name in table["feature"]]]
+    if not len(table := table if profile is None else table[table["profile"] == profile]):
+        raise CannotShowError(
+            f"{feature!r} has no two levels in the profile {profile or 'of any row'!r}."
+        )
+    ends = np.array(
+        [[chosen.levels.index(level) for level in table[end]] for end in ("below", "above")]
+    )
+    levels, places = np.unique(ends, return_inverse=True)
+    apart = np.zeros((len(levels),) * 2)
+    np.add.at(
+        apart, tuple(places.reshape(2, -1)), table["probability"] / table["profile"].nunique()
+    )
+    apart += apart.T
+    distances = apart[np.triu_indices(len(levels), 1)]
+    order = hierarchy.leaves_list(hierarchy.linkage(distances, "average", optimal_ordering=True))
+    names = [chosen.names[level] for level in levels[order]]
+    ax = _shares(ax, 1 - apart[np.ix_(order, order)], names, names, "probability of being pooled")
+    count = table["profile"].nunique()
+    averaged = f", averaged over {count} profiles" * (count > 1)
+    title(ax, f"{chosen.name}{averaged}")
+    return ax
+
+
 def pools(rps: Reading, *, ax: Axes | None = None) -> Axes:
     """How many members have each number of pools and each posterior, relative to the best."""
     weights, counts = rps._some.weights, rps.n_pools
@@ -100,7 +136,7 @@ def _shares(
 ) -> Axes:
     slanted = inches(line for name in columns for line in name.split("\n")) > 0.6
     size, row_height = (9, 0.25) if len(rows) <= 40 else (7, 0.14)
-    width = inches(rows, size) + max(0.6 * len(columns), 1.5) + 1.6
+    width = inches(rows, size) + max((0.42 if slanted else 0.6) * len(columns), 1.5) + 1.6
     height = max(row_height * len(rows), 1.3) + 1.1 + slanted * 0.65 * inches(columns)
     ax: Axes = axes(given, min(width, 16), height)
     image = ax.imshow(grid, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")

@@ -21,6 +21,8 @@ PLOTS = {
     "pools": plot.pools,
     "confidence": lambda rps, **ax: plot.confidence(rps.contrast("x0", 1, 0), **ax),
     "contrast": lambda rps, **ax: plot.contrast(rps, "x0", 1, 0, **ax),
+    "forest": lambda rps, **ax: plot.forest(rps.contrast("x0", 1, 0), **ax),
+    "estimates": lambda rps, **ax: plot.estimates(rps, **ax)[0],
     "lines": lambda rps, **ax: plot.lines(rps, FEATURE, where={"x0": 1}, **ax)[0],
 }
 
@@ -78,6 +80,26 @@ def test_plots_show_the_sets_numbers(rps):
     assert ((colours[:, None] == colours).all(-1) == (labels[:, None] == labels)).all()
 
 
+def test_the_heatmap_outlines_the_pools_and_says_what_it_averages(rps):
+    [ax], cells = plot.estimates(rps, FEATURE, "x0"), rps.cells()
+    np.testing.assert_allclose(ax.images[0].get_array().ravel(), cells["mean"])
+    labels = rps.map.labels(cells).reshape(3, 3)
+    walls = sum(np.count_nonzero(np.diff(labels, axis=axis)) for axis in (0, 1))
+    assert len(ax.collections[0].get_segments()) == walls
+    wide = rps_jax.fit(
+        table((2, 2, 2), 90, 0).assign(y=lambda t: t.x0 + t.index % 3), "y", ["x0", "x1", "x2"]
+    )
+    assert "Averaged by rows over" in plot.estimates(wide)[0].figure.get_supxlabel()
+
+
+def test_pairs_put_like_beside_like():
+    frame = table((4,), 200, 0).assign(y=lambda t: 9 * (t.x0 % 2) + t.index % 3)
+    ax = plot.pairs(rps_jax.fit(frame, "y", ["x0"], unordered=["x0"]), "x0")
+    np.testing.assert_allclose(
+        ax.images[0].get_array(), np.kron(np.eye(2), np.ones((2, 2))), atol=0.2
+    )
+
+
 class Page(html.parser.HTMLParser):
     def __init__(self, source):
         super().__init__()
@@ -97,10 +119,10 @@ def test_pages_escape_names_and_stand_alone(rps, tmp_path):
     assert not plt.get_fignums()
     report = Page((tmp_path / "page.html").read_text())
     for page in (report, Page(rps._repr_html_()), Page(rps.map._repr_html_())):
-        assert not page.tags & {"script", "b", "link"}
+        assert not page.tags & {"b", "link"}
         assert FEATURE in page.text
-    assert len(report.sources) == 5
-    assert all(source.startswith("data:image/png") for source in report.sources)
+    assert "<script>alert" not in (tmp_path / "page.html").read_text() + rps._repr_html_()
+    assert {source.partition(";")[0] for source in report.sources} == {"data:image/svg+xml"}
 
 
 @pytest.mark.parametrize(

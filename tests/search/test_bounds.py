@@ -178,7 +178,7 @@ def test_merge_bounds(study):
 def test_prices_of_a_pair_sum_to_the_best_matching(seed):
     shape = (2, 4, 3)
     study = Study(table(shape, 40, seed), shape, controls=(0,), pool_across=(0,), penalty=0.05)
-    problem, devices = fit(study, top=1)._problem, Devices(host_cpu())
+    problem, devices = fit(study, top=1)._problem, Devices(host_device())
     [block], scoring = problem.blocks, problem.objective.scoring
     cuts = np.random.default_rng(seed).random((2, 1, 5)) < 0.3
     pools = groups.lay_out(block, cuts, scoring, devices)

@@ -32,8 +32,8 @@ SEARCHES = [
 def stop_at(monkeypatch, tick, error=OutOfTime):
     clock = itertools.count()
 
-    def stop(_):
-        if next(clock) == tick:
+    def stop(monitor):
+        if monitor.at_half_time and next(clock) == tick:
             raise error
 
     monkeypatch.setattr(Monitor, "tick", stop)
@@ -127,7 +127,8 @@ from rps_jax._search import journal
 journal._PAUSE = 0.05
 study = rps_jax.simulate.planted([2] * 18, 1, per_cell=1)
 rows = study.table.sample(6000, random_state=0)
-rps_jax.fit(rows, **study.columns, variance=1, penalty=1e-4, max_pools=64, top=5, memory=0.05, checkpoint=sys.argv[1]).save(sys.argv[2])
+settings = dict(variance=1, penalty=1e-4, max_pools=64, top=5, memory=0.05)
+rps_jax.fit(rows, **study.columns, **settings, checkpoint=sys.argv[1]).save(sys.argv[2])
 """
 
 

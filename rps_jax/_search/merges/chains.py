@@ -38,7 +38,7 @@ class Chains:
         self._block, self._scoring, self._padding = block, scoring, padding
         self._devices, self._places = devices.exact, places(block)
         k, cells = len(block.tallies), sum(tally.grid.cells for tally in block.tallies)
-        wanted = max(16 if k > 1 else 256, min(cells, 2 * pools + 4, _MOST_POOLS))
+        wanted = max(16, min(cells, max(2 * pools + 4, 128 * (k == 1)), _MOST_POOLS))
         self.capacity = 1 << (wanted - 1).bit_length()
         self._may_overflow = self.capacity < min(cells, _MOST_POOLS)
         statistics = block.tallies[0].totals.shape[1]

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from rps_jax._kernels import segments
-from rps_jax._kernels.loops import Pace
 from rps_jax._kernels.scoring import Price
 from rps_jax._runtime.devices import Devices
 from rps_jax._search.frontier import Tree
@@ -18,6 +17,7 @@ from rps_jax._search.shortlist import Shortlist
 from rps_jax._search.task import Scoring, Tally, check_losses
 
 _WIDTH = 2**13
+_CHUNK_BYTES = 2**17  # counted for a node at least, so that a few nodes make little work
 
 
 class SegmentTree(Tree):
@@ -199,7 +199,7 @@ class SegmentTree(Tree):
                 code="scattering",
                 rule=self._scoring.rule,
                 capacity=capacity,
-                pace=Pace(None if where.wide else 1),  # a CPU scatters best one node at a time
+                pace=where.pace(max(each / 4, _CHUNK_BYTES)),
             )
         return bounds
 

@@ -64,7 +64,7 @@ class SmallProfiles:
             code=self._code,
             rule=trees[0].scoring.rule,
             capacity=padding.capacities[-1],
-            pace=Pace(None if self._devices.wide else 1),
+            pace=Pace(None if self._devices.wide else _TILE),
         ).ravel()
         self._devices.monitor.kernels.add("segments")
         for tree, place in zip(trees, places):

@@ -1,0 +1,165 @@
+"""The report's pictures. Each is narrow enough for a phone, and wider screens put them in rows."""
+
+import base64
+import contextlib
+import functools
+import io
+import itertools
+import math
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+
+from rps_jax import plot
+from rps_jax._analyses.reading import Reading
+from rps_jax._base.errors import CannotShowError
+from rps_jax._base.words import counted
+from rps_jax._show.findings import Findings
+from rps_jax._show.markup import Markup, tag
+from rps_jax.plot._canvas import AS_TYPED, Elastic
+from rps_jax.plot._estimates import Heatmap
+
+_LONG, _FEW_LINES = 20, 6  # levels of one feature, and combinations of the others
+_FOREST_ROWS = 16
+_NAMED_CELLS = 24
+_ENOUGH_MEMBERS = 20  # to have a shape
+
+# The browser sets the text, so that it may be in any writing system.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "rps-jax", "font.family": "sans-serif"}
+
+
+def main_pictures(rps: Reading, findings: Findings) -> Iterator[Markup]:
+    design = rps._design
+    longest = int(
+        np.argmax([len(f) * (f.is_ordered and f.role == "ordered") for f in design.features])
+    )
+    others = math.prod(design.shape) // design.shape[longest]
+    is_long = design.features[longest].is_ordered and design.shape[longest] >= _LONG
+    yield _lines(rps, longest) if is_long and others <= _FEW_LINES else _heatmap(rps)
+    if rps._problem.effect and len(pools := findings.pools.dropna(subset="mean")):
+        largest = pools.nlargest(_FOREST_ROWS, "rows", keep="first").sort_index()
+        yield _forest(
+            rps, largest, rps.map.n_pools, "The effect in each pool of the best partition.", {}
+        )
+    if len(found := findings.differences):
+        caption = "Differences between levels, averaged over the other features."
+        yield _forest(rps, found.head(_FOREST_ROWS), len(found), caption, {"contrast": ""})
+    for feature in (f for f in design.features if f.unordered and len(f) > 2):
+        with contextlib.suppress(CannotShowError):
+            yield _figure(
+                [
+                    _image(
+                        functools.partial(plot.pairs, rps, feature.name),
+                        f"Pairs of levels of {feature.name}",
+                    )
+                ],
+                "A dark square is a pair of levels that the set pools.",
+            )
+
+
+def further_pictures(rps: Reading) -> Iterator[Markup]:
+    if 2 < sum(profile.grid.cells for profile in rps._design.profiles) <= _NAMED_CELLS:
+        caption = "The best partition. A dot is a cell, joined to those one level away, with its pool's number."
+        yield _figure([_image(functools.partial(plot.hasse, rps), "Hasse diagram")], caption)
+    if len(rps) >= _ENOUGH_MEMBERS and np.ptp(rps.n_pools):
+        caption = "How many members have each number of pools, and how probable they are."
+        yield _figure([_image(functools.partial(plot.pools, rps), "Members by size")], caption)
+
+
+def _heatmap(rps: Reading) -> Markup:
+    heatmap = Heatmap(rps)
+
+    def legend(ax: Any) -> None:
+        ax.figure.set_size_inches(4, 0.75)
+        bar = ax.figure.colorbar(heatmap.colours, cax=ax, orientation="horizontal")
+        bar.set_label(textwrap.shorten(rps._problem.subject, 60), fontsize=9, **AS_TYPED)
+
+    def draw(panel: Any, ax: Any) -> None:
+        ax.figure.set_size_inches(*heatmap.size)
+        heatmap.draw(panel, ax)
+
+    images = [
+        _image(functools.partial(draw, panel), f"Heatmap of the estimates {panel.title}")
+        for panel in heatmap.panels
+    ]
+    caption = (
+        "Colour is the estimate, averaged over the set. Lines outline the pools of the best "
+        f"partition. Grey has no estimate, and one in brackets has no rows of its own. {heatmap.left_out}"
+    )
+    return _figure(
+        [*images, tag("div", _image(legend, "The scale of colours"), class_="legend")], caption
+    )
+
+
+def _lines(rps: Reading, longest: int) -> Markup:
+    design, figures = rps._design, []
+    others = [f for m, f in enumerate(design.features) if m != longest]
+    for levels in itertools.product(*(f.levels for f in others)):
+        where = {f.name: [level] for f, level in zip(others, levels)}
+        if len(design.listed(design.choices(where))):
+            figures.append(figure := Elastic(layout="constrained"))
+            plot.lines(rps, design.features[longest].name, where=where, ax=figure.subplots())
+            figure.set_size_inches(4.6, 3)
+    fits = np.concatenate([np.ravel(f.axes[0].collections[1].get_offsets()[:, 1]) for f in figures])
+    data = np.concatenate([f.axes[0].lines[0].get_ydata() for f in figures]).astype(float)
+    low, high = (
+        min(np.nanmin(fits), np.quantile(data, 0.02)),
+        max(np.nanmax(fits), np.quantile(data, 0.98)),
+    )
+    low, high = low - (margin := 0.2 * (high - low) or 1), high + margin
+    for figure in figures:
+        figure.axes[0].set_ylim(low, high)
+    beyond = int(np.sum((data < low) | (data > high)))
+    caption = (
+        f"Blue lines are the fits of {'the best 100 members' if len(rps) > 100 else 'the members'}, "
+        "and break between pools. Black dots are each cell's own estimate, ± 1 standard error."
+    ) + f" Out of view: {counted(beyond, 'dot')}." * bool(beyond)
+    return _figure([_embed(figure, "Fits over the data") for figure in figures], caption)
+
+
+def _forest(
+    rps: Reading, rows: pd.DataFrame, of: int, caption: str, attributes: dict[str, str]
+) -> Markup:
+    table = rows[["name", "mean", "lower", "upper", "direct", "direct_se", "negative"]].rename(
+        columns={"name": ""}
+    )
+    table.attrs = {"subject": rps._problem.subject, **attributes}
+    caption += f" Only {len(rows)} of {of:,} are shown." * (of > len(rows))
+    return _figure([_image(functools.partial(plot.forest, table), "Forest plot")], caption)
+
+
+def _figure(images: list[Markup], caption: str) -> Markup:
+    return tag(
+        "figure",
+        tag("div", *images, class_="panels"),
+        tag("figcaption", caption),
+        class_="wide" * (len(images) > 2),
+    )
+
+
+def _image(draw: Callable[..., object], alternative: str) -> Markup:
+    figure = Elastic(layout="constrained")
+    draw(ax=figure.subplots())
+    return _embed(figure, alternative)
+
+
+def _embed(figure: Elastic, alternative: str) -> Markup:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings(
+            "ignore",
+            "Glyph .* missing|Matplotlib currently does not support|constrained_layout not applied",
+        )
+        for collection in (
+            c for ax in figure.axes for c in ax.collections if len(c.get_offsets()) > 2000
+        ):
+            collection.set_rasterized(True)
+        figure.savefig(
+            image := io.BytesIO(), format="svg", dpi=200, metadata={"Date": None, "Creator": None}
+        )
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return tag("img", alt=alternative, width=round(100 * figure.get_figwidth()), src=source)
