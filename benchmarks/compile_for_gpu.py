@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import rps_jax
 from rps_jax._cli.benchmark import suite
 from rps_jax._runtime import hardware
-from rps_jax._runtime.devices import Devices
+from rps_jax._runtime.devices import GPU_OPTIONS, Devices
 from rps_jax._runtime.process import own_settings
 
 A100 = {
@@ -90,7 +90,7 @@ def main() -> None:
             compiled = (
                 jax.jit(function, in_shardings=there, out_shardings=there)
                 .lower(*arguments)
-                .compile()
+                .compile(GPU_OPTIONS)
             )
         text = compiled.as_text()
         waits = sum(

@@ -65,6 +65,7 @@ def test_the_pool_cap_bounds_the_set(study):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_exactly_the_permissible_labellings_pass(shape, roles):
     study, passed = full(shape, **roles), set()
     for labels in set_partitions(math.prod(shape)):
@@ -124,3 +125,27 @@ def test_comparing_controls(threshold):
     assert result.table["map_score"].tolist() == pytest.approx(
         [min(s.scores.values()) for s in brutes]
     )
+
+
+@pytest.mark.parametrize(("shape", "roles"), studies.UNORDERED, ids=str)
+def test_unordered_partitions_are_counted_and_checked(shape, roles):
+    study = Study(studies.table(shape, 200, 0), shape, **roles)
+    if not study.pool_across:
+        assert rps_jax.count_partitions(shape, **roles) == len(study.scores)
+        assert rps_jax.count_partitions(shape, **roles, max_pools=4) == sum(
+            len(p) <= 4 for p in study.scores
+        )
+    if study.strata:
+        return
+    random = np.random.default_rng(0)
+    for partition in itertools.islice(study.scores, 0, None, 1 + len(study.scores) // 15):
+        labels = np.zeros(shape, int)
+        for label, pool in enumerate(partition):
+            labels[tuple(zip(*pool))] = label
+        assert rps_jax.check_partition(labels, **roles)
+        labels[labels == random.integers(len(partition))] = 0  # one more merge, which may be wrong
+        pools = frozenset(
+            frozenset(map(tuple, np.argwhere(labels == label).tolist()))
+            for label in np.unique(labels)
+        )
+        assert bool(rps_jax.check_partition(labels, **roles)) == (pools in study.scores)

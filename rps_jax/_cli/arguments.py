@@ -75,7 +75,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     many = {"nargs": "+", "action": "extend"}
     names, number = {**many, "metavar": "NAME"}, {"type": float, "metavar": "X"}
-    count = {"type": float, "metavar": "N"}  # so that 1e6 will do
+    count = {"type": _count, "metavar": "N"}
 
     add = _adder(fit, "columns")
     add("outcome", "the column to explain", required=True, metavar="NAME")
@@ -164,6 +164,11 @@ def _lists(flag: str, items: list[str], features: list[str]) -> dict[str, list[s
             raise ValueError(f"--{flag} is given twice for {name!r}.")
         lists[name] = values
     return lists
+
+
+def _count(text: str) -> float:
+    """So that 1e6 will do. `fit` refuses a fraction, in its own words."""
+    return int(value) if (value := float(text)).is_integer() else value
 
 
 def _number(text: str) -> int | str:

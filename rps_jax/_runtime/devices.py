@@ -28,6 +28,8 @@ _CPU_OPTIONS: dict[Code, dict[str, Any]] = {
     "hasty": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
 }
 
+GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # it fails on some thin products in float64
+
 Kernel = Callable[..., Any]
 
 
@@ -197,19 +199,22 @@ def _compile(
         in_shardings=_everywhere(mesh),
         out_shardings=_everywhere(mesh),  # every host runs the same loop, so needs every result
         donate_argnums=(0,) * donate,
-        compiler_options=_known_options(code) if mesh.devices[0].platform == "cpu" else None,
+        compiler_options=_known_options(code, mesh.local_devices[0]),
     )
 
 
 @functools.cache
-def _known_options(code: Code) -> dict[str, Any]:
+def _known_options(code: Code, device: jax.Device) -> dict[str, Any]:
     """XLA renames its options from time to time, and none of these changes a result."""
+    options: dict[str, Any] = {"cpu": _CPU_OPTIONS[code], "gpu": GPU_OPTIONS}.get(
+        device.platform, {}
+    )
     try:
-        with own_settings(), jax.default_device(host_device()[0]):
-            jax.jit(lambda: (), compiler_options=_CPU_OPTIONS[code]).lower().compile()
+        with own_settings(), jax.default_device(device):
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return _CPU_OPTIONS[code]
+    return options
 
 
 @functools.lru_cache(maxsize=512)

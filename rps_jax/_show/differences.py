@@ -92,10 +92,9 @@ def _within_profiles(members: Members, best: Partition) -> list[Difference]:
 
 
 def _where_cut(
-    tilings: np.ndarray, mass: np.ndarray, low: np.ndarray, high: np.ndarray
+    tilings: np.ndarray, mass: np.ndarray, below: np.ndarray, above: np.ndarray
 ) -> tuple[int, int] | None:
-    """The nearest two levels that are agreed to lie apart, from the two pieces' inner halves."""
-    below, above = low[len(low) // 2 :], high[: -(-len(high) // 2)]
+    """The nearest two levels, one of each piece, that are agreed to lie apart."""
     apart = np.array([mass @ (tilings[:, [level]] != tilings[:, above]) for level in below])
     width = np.where(apart >= AGREED, above - below[:, None], np.inf)
     one, other = np.unravel_index(width.argmin(), width.shape)

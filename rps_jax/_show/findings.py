@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.csgraph import connected_components
 
 from rps_jax._analyses.quantity import Quantity
 from rps_jax._analyses.reading import Reading
@@ -74,6 +73,12 @@ class Findings:
     def _splits(self) -> pd.DataFrame:
         return self._rps.splits()
 
+    @functools.cached_property
+    def _misfits(self) -> dict[Any, float]:
+        return {
+            row.feature: row.p for row in self._rps.lack_of_fit().itertuples() if row.p < _POOR_FIT
+        }
+
     def _effects(self) -> Iterator[str]:
         if not self._problem.effect:
             return
@@ -109,14 +114,13 @@ class Findings:
     def _agreements(self) -> Iterator[str]:
         everywhere, partly = [], []
         for feature in self._design.features:
-            rows = self._splits[[name == feature.name for name in self._splits["feature"]]]
+            rows = self._splits.loc[[name == feature.name for name in self._splits["feature"]]]
             ends = [
                 [feature.levels.index(level) for level in rows[end]] for end in ("below", "above")
             ]
             chance = np.full((len(feature),) * 2, -1.0)
             np.maximum.at(chance, tuple(np.array(ends, int)), rows["probability"].to_numpy())
-            group = connected_components((chance >= 0) & (chance <= 1 - AGREED), directed=False)[1]
-            pieces = [np.flatnonzero(group == g) for g in np.flatnonzero(np.bincount(group) > 1)]
+            pieces = _agreed_pieces(chance, ordered=feature.is_ordered)
             if pieces and len(pieces[0]) == len(feature):
                 everywhere.append(str(feature.name))
             elif pieces:
@@ -133,8 +137,10 @@ class Findings:
         if everywhere:
             yield f"It pools all levels of {listed(everywhere)}."
         yield from partly
-        if everywhere or partly:
-            yield "Pooled levels differ too little for these data to tell, which need not be by nothing."
+        if (everywhere or partly) and self._misfits:
+            yield f"Pooled is not equal: the data show more of {listed(list(map(str, self._misfits)))} than the set does."
+        elif everywhere or partly:
+            yield "Pooled levels may still differ, by less than these data can show."
 
     def _disagreements(self) -> list[str]:
         doubt = (self._splits["probability"] - 0.5).abs()
@@ -172,14 +178,14 @@ class Findings:
                 f"The set holds only {percent(rps.coverage)} of the posterior, so averages over it "
                 f"may mislead. Widen it (tau nearer 1, or a larger epsilon or top), or check them {check}."
             )
-        for row in (
-            rps.lack_of_fit()
-            .query("p < @_POOR_FIT", local_dict={"_POOR_FIT": _POOR_FIT})
-            .itertuples()
-        ):
+        if self._misfits:
+            chances = [
+                f"{name} (p {'< 1e-12' if p < 1e-12 else f'= {p:.1g}'})"
+                for name, p in self._misfits.items()
+            ]
             yield (
-                f"Lack of fit: the residuals still depend on {row.feature} (p {'< 1e-12' if row.p < 1e-12 else f'= {row.p:.1g}'}), so the set "
-                "pools away a difference that the data show. Trust the direct estimates for it, or "
+                f"Lack of fit: the residuals still depend on {listed(chances)}, so the set pools "
+                "away differences that the data show. For those, trust the direct estimates, or "
                 "fit with fewer features."
             )
         yield from self._design_effects()
@@ -240,6 +246,26 @@ class Findings:
         return (
             f" The two share a pool, with no difference at all, for {row.merged:.0%} of the rows."
         )
+
+
+def _agreed_pieces(chance: np.ndarray, *, ordered: bool) -> list[list[int]]:
+    """Levels that stay together. Small chances of a cut add up, so a piece may hold only so many.
+
+    `chance` [L, L] is of a cut between a lower and a higher level, or negative if they never pool.
+    """
+    pieces: list[list[int]] = []
+    doubts: list[float] = []
+    for level in range(len(chance)):
+        for place in range(len(pieces))[-1 if ordered else 0 :]:
+            added = chance[pieces[place][-1], level]
+            if added >= 0 and doubts[place] + added <= 1 - AGREED:
+                pieces[place].append(level)
+                doubts[place] += added
+                break
+        else:
+            pieces.append([level])
+            doubts.append(0)
+    return [piece for piece in pieces if len(piece) > 1]
 
 
 def _signed(value: float, row: Any) -> str:

@@ -63,7 +63,12 @@ def main_pictures(rps: Reading, findings: Findings) -> Iterator[Markup]:
 
 
 def further_pictures(rps: Reading) -> Iterator[Markup]:
-    if 2 < sum(profile.grid.cells for profile in rps._design.profiles) <= _NAMED_CELLS:
+    if (
+        1
+        < rps.map.n_pools
+        < sum(profile.grid.cells for profile in rps._design.profiles)
+        <= _NAMED_CELLS
+    ):
         caption = "The best partition. A dot is a cell, joined to those one level away, with its pool's number."
         yield _figure([_image(functools.partial(plot.hasse, rps), "Hasse diagram")], caption)
     if len(rps) >= _ENOUGH_MEMBERS and np.ptp(rps.n_pools):
@@ -92,7 +97,7 @@ def _heatmap(rps: Reading) -> Markup:
         f"partition. Grey has no estimate, and one in brackets has no rows of its own. {heatmap.left_out}"
     )
     return _figure(
-        [*images, tag("div", _image(legend, "The scale of colours"), class_="legend")], caption
+        images, caption, tag("div", _image(legend, "The scale of colours"), class_="legend")
     )
 
 
@@ -104,7 +109,7 @@ def _lines(rps: Reading, longest: int) -> Markup:
         if len(design.listed(design.choices(where))):
             figures.append(figure := Elastic(layout="constrained"))
             plot.lines(rps, design.features[longest].name, where=where, ax=figure.subplots())
-            figure.set_size_inches(4.6, 3)
+            figure.set_size_inches(4.6, 3.2)
     fits = np.concatenate([np.ravel(f.axes[0].collections[1].get_offsets()[:, 1]) for f in figures])
     data = np.concatenate([f.axes[0].lines[0].get_ydata() for f in figures]).astype(float)
     low, high = (
@@ -117,7 +122,7 @@ def _lines(rps: Reading, longest: int) -> Markup:
     beyond = int(np.sum((data < low) | (data > high)))
     caption = (
         f"Blue lines are the fits of {'the best 100 members' if len(rps) > 100 else 'the members'}, "
-        "and break between pools. Black dots are each cell's own estimate, ± 1 standard error."
+        "and break between pools. Grey dots are each cell's own estimate, ± 1 standard error."
     ) + f" Out of view: {counted(beyond, 'dot')}." * bool(beyond)
     return _figure([_embed(figure, "Fits over the data") for figure in figures], caption)
 
@@ -133,12 +138,12 @@ def _forest(
     return _figure([_image(functools.partial(plot.forest, table), "Forest plot")], caption)
 
 
-def _figure(images: list[Markup], caption: str) -> Markup:
+def _figure(images: list[Markup], caption: str, *legend: Markup) -> Markup:
     return tag(
         "figure",
-        tag("div", *images, class_="panels"),
+        tag("div", *images, *legend, class_="panels"),
         tag("figcaption", caption),
-        class_="wide" * (len(images) > 2),
+        class_="wide" * (len(images) > 1),
     )
 
 

@@ -150,6 +150,11 @@ def lines(
     x, home = positions(design.features[m]), design.block_of(cells)
     means, errors = direct(rps._problem, Quantity.check(rps._problem, None, where=where)).values()
     occupied, alpha = ~np.isnan(means), max(0.04, 1 / len(fitted) ** 0.7)
+    dots = (
+        {"color": "black"}
+        if len(x) <= 12
+        else {"color": "#777777", "ecolor": "#CCCCCC", "zorder": 0}
+    )
     for index, each in enumerate(panels):
         here = np.flatnonzero(panel == index)
         points = np.stack(np.broadcast_arrays(x[cells[here, m]], fitted[:, here]), axis=-1)
@@ -158,9 +163,7 @@ def lines(
         each.add_collection(LineCollection(list(segments), colors=BLUE, alpha=alpha, linewidths=2))
         each.scatter(*points.reshape(-1, 2).T, 60, BLUE, marker="_", alpha=alpha)
         here = here[occupied[here]]
-        each.errorbar(
-            x[cells[here, m]], means[here], errors[here], fmt="o", color="black", ms=3, lw=0.8
-        )
+        each.errorbar(x[cells[here, m]], means[here], errors[here], fmt="o", ms=3, lw=0.8, **dots)
         if len(x) <= 12:
             slant = 30 * (inches(design.features[m].names) * len(x) > 2.5)
             each.set_xticks(x, design.features[m].names, rotation=slant, **AS_TYPED)

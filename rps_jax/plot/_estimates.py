@@ -100,8 +100,9 @@ class Heatmap:
         if self._x is None or (x is None and not shown):
             self._x, self._y = named[0], None
         self._apart, averaged = list[int](), []
+        most = _MOST_PANELS // (1 if len(choices) <= 4 else 2)  # among many, few are easier to read
         for m in (m for m in free[2 - len(named) :] if len(choices[m]) > 1):
-            fits = math.prod(len(choices[a]) for a in [*self._apart, m]) <= _MOST_PANELS
+            fits = math.prod(len(choices[a]) for a in [*self._apart, m]) <= most
             (self._apart if fits and self._importance(m)[0] else averaged).append(m)
         names = listed([str(self._features[m].name) for m in sorted(averaged)])
         self.left_out = (
@@ -149,8 +150,8 @@ class Heatmap:
             interpolation="nearest",
         )
         (above, right), (height, width) = panel.walls, panel.values.shape
-        walls = [[(x - 0.5, y + 0.5), (x + 0.5, y + 0.5)] for y, x in np.argwhere(above[:-1])]
-        walls += [[(x + 0.5, y - 0.5), (x + 0.5, y + 0.5)] for y, x in np.argwhere(right[:, :-1])]
+        walls = [[(start, y), (end, y)] for y, start, end in _runs(above[:-1])]
+        walls += [[(x, start), (x, end)] for x, start, end in _runs(right.T[:-1])]
         ax.add_collection(
             LineCollection(
                 walls, colors="black", linewidths=1.6 if width <= 30 else 0.7, capstyle="projecting"
@@ -171,7 +172,7 @@ class Heatmap:
 
     def _label(self, panel: Panel, box: tuple[slice, slice], inside: np.ndarray, ax: Axes) -> None:
         values, rows = panel.values[box][inside], panel.rows[box][inside]
-        if np.isnan(values).all():
+        if np.isnan(values).mean() > 0.5:
             return
         value = float(np.average(np.nan_to_num(values), weights=(rows + 1e-9) * ~np.isnan(values)))
         words = rounded(value, self._precision)
@@ -275,3 +276,9 @@ class Heatmap:
         return min(
             _MOST_HEIGHT, 0.3 + 0.28 * (1 if self._y is None else len(self._levels[self._y]))
         )
+
+
+def _runs(walls: np.ndarray) -> list[tuple[float, float, float]]:
+    """[lines, X] -> each unbroken stretch: where its line lies, and its two ends."""
+    line, edge = np.nonzero(np.diff(walls, prepend=False, append=False))
+    return list(zip(line[::2] + 0.5, edge[::2] - 0.5, edge[1::2] - 0.5))

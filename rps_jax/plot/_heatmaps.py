@@ -79,7 +79,7 @@ def pairs(
     if not chosen.unordered:
         raise ValueError(f"feature= is {feature!r}, which is not in unordered=. Use plot.splits.")
     table = rps.splits()
-    table = table[[name == chosen.name for name in table["feature"]]]
+    table = table.loc[[name == chosen.name for name in table["feature"]]]
     if not len(table := table if profile is None else table[table["profile"] == profile]):
         raise CannotShowError(
             f"{feature!r} has no two levels in the profile {profile or 'of any row'!r}."

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from samples import CLEAN, CSV, DATES, SIZES, assert_same, fit
 
+import rps_jax
+
 
 def test_unused_ordered_categories_stay_in_the_grid():
     frame = CLEAN.assign(dose=pd.Categorical(CLEAN.dose, [1, 2, 5, 10], ordered=True))
@@ -40,3 +42,10 @@ def test_spellings_become_one_level_with_a_notice(file, clean):
 def test_levels_a_full_stop_apart_get_a_notice(file):
     with pytest.warns(UserWarning, match=r"both 'petit\.' and 'petit'"):
         fit(file(CSV.replace("petit", "petit.", 1)), levels={}, strata=["size"])
+
+
+@pytest.mark.parametrize("count", [13, 200])
+def test_too_many_unordered_levels(count):
+    frame = pd.DataFrame({"arm": [f"arm {n}" for n in range(count)] * 3, "y": range(3 * count)})
+    with pytest.raises(ValueError, match=r"allows 12.*strata=.*covariates="):
+        rps_jax.fit(frame, "y", ["arm"], unordered=["arm"])

@@ -85,7 +85,7 @@ def test_the_heatmap_outlines_the_pools_and_says_what_it_averages(rps):
     np.testing.assert_allclose(ax.images[0].get_array().ravel(), cells["mean"])
     labels = rps.map.labels(cells).reshape(3, 3)
     walls = sum(np.count_nonzero(np.diff(labels, axis=axis)) for axis in (0, 1))
-    assert len(ax.collections[0].get_segments()) == walls
+    assert np.abs(np.diff(ax.collections[0].get_segments(), axis=1)).sum() == walls
     wide = rps_jax.fit(
         table((2, 2, 2), 90, 0).assign(y=lambda t: t.x0 + t.index % 3), "y", ["x0", "x1", "x2"]
     )

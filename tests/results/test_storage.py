@@ -166,9 +166,39 @@ def test_format_version_1_opens_whole(name):
     path, new = FORMATS / name, rps_jax.fit(frame, **arguments)
     old = rps_jax.load(path) if path.suffix == ".rps" else pickle.loads(path.read_bytes())
     studies.same_sets(old, new, frame)
-    assert old.summary() == new.summary()
+    tables = (rps.summary().split("\n\n")[-4:-1] for rps in (old, new))  # all but findings and call
+    assert next(tables) == next(tables)
     np.testing.assert_allclose(old.predict(frame), new.predict(frame), atol=1e-12)
     before, after = (rps.contrast("x0", "$5", "off") for rps in (old, new))
     pd.testing.assert_frame_equal(before.iloc[:, :-1], after.iloc[:, :-1])
     # The file lacks the squared weights that make this robust.
     np.testing.assert_allclose(before["direct_se"], after["direct_se"], rtol=0.3)
+
+
+def version_2_study():
+    """What `formats/version-2.rps` was fitted to: all that format 2 added, but for a gap."""
+    frame = table((4, 3, 2, 30), 600, 8, weights=True)
+    frame["z"] = np.sin(np.arange(600))
+    return frame, {
+        "outcome": "y",
+        "features": ["x0", "x1"],
+        "unordered": ["x0"],
+        "bins": {"x1": 2},
+        "effect_of": "x2",
+        "covariates": ["z"],
+        "absorb": ["x3"],
+        "clusters": "x3",
+        "weights": "w",
+        "top": 20,
+    }
+
+
+def test_format_version_2_opens_whole():
+    frame, arguments = version_2_study()
+    old, new = (
+        rps_jax.load(FORMATS / "version-2.rps"),
+        rps_jax.fit(frame, **arguments).narrow(max_pools=3),
+    )
+    studies.same_sets(old, new, frame)
+    assert (old.complete, old.summary()) == (True, new.summary())
+    pd.testing.assert_frame_equal(old.contrast("x0", 1, 0), new.contrast("x0", 1, 0))

@@ -36,6 +36,7 @@ def test_a_second_fit_compiles_nothing(kernel, roles, caplog):
     assert compilations(Study(FRAME, (3, 4), model=type("New", (studies.Wavy,), {})())) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", studies.KERNELS)
 @pytest.mark.parametrize(
     "roles", [{"controls": (0,)}, studies.PAIRS[0][1]], ids=["apart", "merged"]

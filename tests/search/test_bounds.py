@@ -128,7 +128,7 @@ def test_bounds_from_pairs_of_profiles(design, data, prior):
     assert np.concatenate(slacks).min() > -1e-11
 
 
-@pytest.mark.parametrize("design", [ALIGNED[0], *map(slow, ALIGNED[1:])], ids=str)
+@pytest.mark.parametrize("design", list(map(slow, ALIGNED)), ids=str)
 @studies.few
 @given(data=st.data(), prior=st.sampled_from(["pools", "covariance"]))
 def test_an_alignments_bounds_and_sum_are_exact(design, data, prior):

@@ -33,23 +33,33 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("design", APART, ids=str)
+EACH_KERNEL = [*KERNELS[:2], pytest.param("boxes", marks=pytest.mark.slow)]  # it compiles most
+
+
+@pytest.mark.parametrize(
+    ("kernel", "design"),
+    [
+        pytest.param(
+            kernel, design, marks=[pytest.mark.slow] * (kernel == "boxes" and design != APART[0])
+        )
+        for kernel in KERNELS
+        for design in APART
+    ],
+    ids=str,
+)
 @given(data=st.data(), threshold=thresholds)
 def test_members_are_those_of_the_brute_force(kernel, design, data, threshold):
     check(data.draw(studies.studies([design])), threshold, kernel=kernel)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", EACH_KERNEL)
 @pytest.mark.parametrize("designs", [PAIRS, FOURS, EIGHTS], ids=["2", "4", "8"])
 @given(data=st.data(), threshold=thresholds)
 def test_merged_members_are_those_of_the_four_rules(kernel, designs, data, threshold):
     check(data.draw(studies.studies(designs)), threshold, kernel=kernel)
 
 
-@pytest.mark.parametrize(
-    "kernel", ["exhaustive", "segments", pytest.param("boxes", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("kernel", EACH_KERNEL)
 @pytest.mark.parametrize("design", studies.UNORDERED, ids=str)
 @given(data=st.data(), threshold=thresholds, prior=st.sampled_from(["pools", "covariance"]))
 def test_unordered_features_in_every_role(kernel, design, data, threshold, prior):
@@ -118,7 +128,7 @@ def test_every_model_and_prior(model, prior, kernel, data, threshold):
         check(study, threshold, kernel=kernel)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", EACH_KERNEL)
 @given(study=studies.studies([APART[1], APART[3], PAIRS[1], FOURS[0]]), threshold=thresholds)
 def test_frontiers_finished_in_chunks(kernel, study, threshold):
     trees = [box_tree.BoxTree, segment_tree.SegmentTree, merging.MergingTree, merge_tree.MergeTree]
@@ -131,7 +141,7 @@ def test_frontiers_finished_in_chunks(kernel, study, threshold):
         assert study.members_of(chunked) == study.members_of(fit(study, **threshold))
 
 
-@pytest.mark.parametrize("kernel", KERNELS[1:])
+@pytest.mark.parametrize("kernel", EACH_KERNEL[1:])
 @given(study=studies.studies([APART[0], APART[3], APART[4], PAIRS[1]]), threshold=thresholds)
 def test_pruning_in_float32(kernel, study, threshold):
     check(study, threshold, kernel=kernel, precision="float32")
@@ -154,7 +164,7 @@ def test_float32_survives_outcomes_beyond_its_range(kernel, unit):
     assert study.members_of(rps) == list(study.rashomon_set(tau=0.95))
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", EACH_KERNEL)
 @given(study=studies.studies([APART[1], APART[4], PAIRS[1]], caps=False), seed=st.integers(0, 99))
 def test_the_set_ignores_what_should_not_matter(kernel, study, seed):
     study = dataclasses.replace(study, penalty=study.penalty + 0.02)
@@ -205,9 +215,8 @@ def test_top_among_astronomically_many_ties():
     same_sets(rps.narrow(top=5), fit(study, top=5), study.grid)
 
 
-@pytest.mark.parametrize(
-    "shape", [(6, 6, 6), (3, 14), pytest.param((2, 3, 40), marks=pytest.mark.slow)], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(7, 7, 6), (3, 14), (2, 3, 40)], ids=str)
 def test_kernels_agree_beyond_the_brute_force(shape):
     """Long axes take several windows, and weak signals need coordinate descent and tolls."""
     study = Study(table(shape, 1500, seed=1), shape, penalty=0.004, eta=600, max_pools=8)

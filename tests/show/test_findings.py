@@ -100,3 +100,12 @@ def test_narrowing_by_cuts(seed, most):
     assert "narrowed to members with a cut at x1 0 | 2" in words(left)
     with pytest.raises(ValueError, match=r"require= names x0 0 \| 1.*within one profile"):
         rps.narrow(require=("x0", 0, 1))
+
+
+def test_a_cut_whose_place_is_unknown_is_not_called_pooling():
+    """Levels 1 to 38 have no rows, so each of 39 boundaries is cut in under 3% of the weight."""
+    table = TABLE.assign(x=39 * TABLE.t, y=NOISE + TABLE.t)
+    with pytest.warns(UserWarning, match="no rows"):
+        text = words(rps_jax.fit(table, "y", ["x"], levels={"x": range(40)}))
+    assert "pools all levels" not in text
+    assert "y is higher at x" in text

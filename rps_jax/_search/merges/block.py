@@ -19,7 +19,7 @@ from rps_jax._search.search import Search
 from rps_jax._search.shortlist import Goal, Overfull, cap_only
 from rps_jax._search.task import Block
 
-_QUICK_ALIGNMENT, _SLOW_ALIGNMENT = 2**32, 2**37  # in additions
+_QUICK_ALIGNMENT, _SLOW_ALIGNMENT = 2**33, 2**37  # in additions
 _LONG = 9  # levels: along fewer, lists are short
 _LONG_LIST = 2**12
 _PATIENCE = 2**20  # layouts times 4^profiles, after which a better incumbent is worth finding
