@@ -1,6 +1,6 @@
 """Compile every kernel of the benchmark suite for an A100, with XLA's GPU compiler and no GPU.
 
-This shows what compiles, and what it asks of the device. It does not show that it runs, or how fast.
+This shows what compiles, and what it asks of the device. It does not show how fast it runs.
 """
 
 import functools
@@ -43,7 +43,7 @@ A100 = {
 
 
 def largest_launches() -> dict[str, tuple[Any, Any, int]]:
-    """Run the suite here in batches shaped for a GPU. For each kernel: its largest call, and count."""
+    """Run the suite in batches shaped for a GPU. Gives each kernel's largest call, and count."""
     found: dict[str, tuple[Any, Any, int]] = {}
     launch = Devices.launch
 
@@ -80,7 +80,8 @@ def largest_launches() -> dict[str, tuple[Any, Any, int]]:
 
 def main() -> None:
     details = " ".join(f"{key}: {value}" for key, value in A100.items())
-    target = f'gpu_device_info {{ cuda_compute_capability {{ major: 8 minor: 0 }} {details} }} platform_name: "CUDA" device_description_str: "A100"'
+    target = f"gpu_device_info {{ cuda_compute_capability {{ major: 8 minor: 0 }} {details} }} "
+    target += 'platform_name: "CUDA" device_description_str: "A100"'
     devices = topologies.get_topology_desc(
         platform="cuda", target_config=target, topology="1x1x1"
     ).devices

@@ -35,7 +35,8 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _machine(machine: Results) -> str:
     return (
         "Measured on {cores} cores of an {processor} (device: {device}), with Python {python}, "
-        "JAX {jax}, NumPy {numpy} and pandas {pandas}. One core reads memory at {gb_per_s:.1f} GB/s."
+        "JAX {jax}, NumPy {numpy} and pandas {pandas}. One core reads memory at {gb_per_s:.1f} "
+        "GB/s."
     ).format(**machine)
 
 
@@ -50,7 +51,10 @@ def _release(cases: Results) -> str:
         r["before"]["warm"] / r["warm"] for name, r in cases.items() if not name.startswith("core")
     ]
     table = _table(header, (row(name, record, record["before"]) for name, record in cases.items()))
-    return f"{table}\n\nWarm, the first eight are {statistics.geometric_mean(gains):.1f}× as fast in the geometric mean."
+    return (
+        f"{table}\n\nWarm, the first eight are {statistics.geometric_mean(gains):.1f}× as fast in "
+        "the geometric mean."
+    )
 
 
 def _hard(searches: Results) -> str:
@@ -137,9 +141,8 @@ def _studies(studies: Results) -> str:
         ],
         [
             "A conjoint with {features} unordered attributes, `time_limit=30`".format(**conjoint),
-            "{pools} pools on {used} attributes in {seconds:.0f} s; {ahead:.1f} in log posterior ahead of the exact best on any three of those".format(
-                **conjoint
-            ),
+            "{pools} pools on {used} attributes in {seconds:.0f} s; {ahead:.1f} in log "
+            "posterior ahead of the exact best on any three of those".format(**conjoint),
         ],
         [
             f"A set of 3 million members, saved in {analyses['file_mb']:.0f} MB",

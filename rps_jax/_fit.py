@@ -177,7 +177,7 @@ def fit(
     try:
         solution = Attempt(problem.objective, planner, max_size).solve(wanted)
     except Stopped as stopped:
-        found = stopped.solution and _as_set(problem, stopped.solution, wanted, runner)
+        found = _as_set(problem, stopped.solution, wanted, runner) if stopped.solution else None
         if partial and found is not None:
             checks.warn(
                 f"The search did not finish, so the set is partial. {stopped.cause}".strip()

@@ -6,6 +6,7 @@ from typing import Any
 
 from rps_jax._analyses.reading import Reading
 from rps_jax._base import checks
+from rps_jax._base.words import counted
 from rps_jax._models.custom import Model
 from rps_jax._results import storage
 from rps_jax._results.rashomon_set import _from_bytes
@@ -39,7 +40,7 @@ class RashomonSet(Reading):
         scores = f"scores {self.scores[0]:.8g} to {self.scores[-1]:.8g}" if len(self) else "empty"
         features = ", ".join(str(feature.name) for feature in self._design.features)
         return (
-            f"RashomonSet({'partial, ' * (not self.complete)}{len(self):,} partition{'s' * (len(self) != 1)} of "
+            f"RashomonSet({'partial, ' * (not self.complete)}{counted(len(self), 'partition')} of "
             f"{self._problem.outcome} by {features}; n={self.n:,}, {self._rule}, {scores})"
         )
 

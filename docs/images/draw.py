@@ -1,8 +1,13 @@
-"""Draw the manual's picture: three members of one set, and where the whole set cuts."""
+"""Draw the manual's pictures: three members of one set, and the README's report (in chromium)."""
 
+import contextlib
+import re
+import shutil
+import tempfile
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
 
 import rps_jax
 from rps_jax import plot, simulate
@@ -16,3 +21,17 @@ for rank, ax in enumerate(members):
     ax.set_title(f"Member {rank}: {rps.weights[rank]:.0%} of the set", loc="left")
 plot.splits(rps, ax=cuts)
 figure.savefig(Path(__file__).with_name("set.png"), dpi=110)
+
+
+here = Path(__file__).resolve().parent
+[example] = re.findall("```python(.*?)```", (here.parents[1] / "README.md").read_text(), re.S)
+with (
+    tempfile.TemporaryDirectory() as scratch,
+    contextlib.chdir(scratch),
+    sync_playwright() as driver,
+):
+    exec(example, {})
+    browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+    page = browser.new_page(viewport={"width": 1040, "height": 930})
+    page.goto(Path(scratch, "report.html").as_uri())
+    page.screenshot(path=here / "report.png")

@@ -292,8 +292,8 @@ class Reading:
 
         Args:
             mass: Keep the fewest best members that hold this share of the set's posterior.
-            require: Cuts that members must make, as `(feature, level, other level)`, in every profile
-                or in the one whose name follows; or as rows of `splits()`.
+            require: Cuts that members must make, as `(feature, level, other level)`, in every
+                profile or in the one whose name follows; or as rows of `splits()`.
             forbid: Cuts that they must not make.
             max_pools: Keep members with at most so many pools.
         """

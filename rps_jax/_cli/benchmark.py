@@ -49,7 +49,10 @@ def run() -> str:
         rows.append((name, len(rps), rps.stats.visited, first, warm, on_cpu, _same(rps, reference)))
     columns = ["problem", "members", "nodes", "first call, s", "warm, s", "one CPU, s", "same set"]
     table = pd.DataFrame(rows, columns=columns)
-    text = f"{len(default)} × {default[0].device_kind}\n\n{table.to_string(index=False, float_format='{:.2f}'.format)}"
+    text = (
+        f"{len(default)} × "
+        f"{default[0].device_kind}\n\n{table.to_string(index=False, float_format='{:.2f}'.format)}"
+    )
     if not table["same set"].all():
         raise ValueError(f"Some sets differ from the CPU's. Please report this.\n{text}")
     return text

@@ -185,7 +185,7 @@ def best_rows(
     """Each Σ with the cheapest row for the axis whose bits start at `first`, and its cost."""
 
     def best(parents: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def decide(row: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def decide(row: jax.Array, step: Any) -> tuple[jax.Array, jax.Array]:
             bounds = walk(axis).options(row, step, priced, parents, axis)
             return walk(axis).extend(row, step, lax.argmin(bounds, 1, np.int32), axis), bounds.min(
                 1

@@ -264,7 +264,7 @@ def _cheapest_from_sums(
     tolls = jnp.zeros((len(totals), len(edge) - 2)) if tolls is None else tolls
     refunds = jnp.column_stack([-tolls.sum(1), tolls]).T
 
-    def push(best: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
+    def push(best: jax.Array, start: Any) -> tuple[jax.Array, None]:
         between = intervals.between(sums[:, :, start, None], sums)
         costs = pool_costs(between, cells * (edge - start)[:, None], price, rule)
         return jnp.minimum(

@@ -58,7 +58,7 @@ class Flags(NamedTuple):
 
     words: jax.Array  # [B, words]
     ends: jax.Array  # [B, words] the flags up to the end of each
-    count: jax.Array  # [1]
+    total: jax.Array  # [1]
 
 
 def count_flags(words: jax.Array) -> Flags:

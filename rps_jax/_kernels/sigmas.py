@@ -130,7 +130,7 @@ def strides(counts: jax.Array) -> jax.Array:
     return jnp.where(later, counts[..., None, :], 1).prod(-1, dtype=counts.dtype)
 
 
-def digits(pool: jax.Array, counts: jax.Array) -> jax.Array:
+def digits(pool: jax.Array | np.ndarray, counts: jax.Array) -> jax.Array:
     """[X] pool numbers, [..., A] pieces -> [..., A, X] each pool's piece of each axis.
 
     In float32, which is exact below 2^21 and quicker than integer division.

@@ -38,7 +38,7 @@ class Sampled:
         self._members, self._devices = members, devices
 
     def draws(self, count: int) -> dict[int, Candidates]:
-        """So many for each block, evenly from the run; draw i is from replicate `i % REPLICATES`."""
+        """So many for each block, evenly spaced. Draw i is from replicate `i % REPLICATES`."""
         states = self._run[1]
         rounds = len(states[0].score) // _CHAINS
         launch = (np.arange(count) // _CHAINS * rounds * _CHAINS // count).clip(max=rounds - 1)
@@ -130,7 +130,7 @@ class Sampled:
         if between > _DISAGREEMENT:
             checks.warn(
                 f"The chains that sample {self._problem.blocks[self._blocks[0]].name} disagree, so "
-                "whole=True and estimate_coverage may be further off than their standard errors say."
+                "whole=True and estimate_coverage may be further off than their errors say."
             )
         return states
 
@@ -162,7 +162,7 @@ class Sampled:
         )
 
     def _spread(self, chains: list[Chains], states: States) -> tuple[float, float]:
-        """Of the cuts: the largest standard error, and the largest share of variance between chains."""
+        """The largest standard error of a cut, and share of its variance between chains."""
         cuts = np.hstack(
             [np.unpackbits(each.leaves(state).path, axis=1) for each, state in zip(chains, states)]
         )
@@ -178,7 +178,7 @@ class Sampled:
     def _recognised(
         self, chains: list[Chains], states: States, scores: np.ndarray, home: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each replicate: the log mass that the other half has seen, and how often it saw that."""
+        """By replicate: the log mass that the other half has seen, and how often it saw that."""
         keys = np.hstack([_identity(each.leaves(state)) for each, state in zip(chains, states)])
         _, first, partition = np.unique(as_keys(keys), return_index=True, return_inverse=True)
         seen = np.zeros((2, len(first)), bool)

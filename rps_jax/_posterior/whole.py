@@ -88,7 +88,7 @@ class Posterior:
         signs: np.ndarray,
         summary: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> Figure:
-        """A linear `summary` of `Members.expect`. Factors are independent, so each adds its terms."""
+        """A linear `summary` of `Members.expect`. Each factor adds its own terms."""
         home = self._problem.design.block_of(cells.reshape(-1, cells.shape[-1])).reshape(
             signs.shape
         )
@@ -193,7 +193,7 @@ class Posterior:
         return not is_small(tally) and can_sweep(tally)
 
     def _is_summable(self, blocks: Blocks) -> bool:
-        """Bits are roughly log2 of the number of partitions: each smaller profile's cell may merge."""
+        """Bits are about log2 of the partitions: each cell of a smaller profile may merge."""
         sigmas, bits = 1, 0
         for block in (self._problem.blocks[index] for index in blocks):
             sigmas *= block.sigmas

@@ -58,7 +58,7 @@ class Members:
         return Members(self.problem, self.candidates, pick(self.choices, which), self.scores[which])
 
     def thinned(self, most: int) -> "Members":
-        """If there are more than `most`, evenly spaced draws by weight, which then weigh the same."""
+        """If there are more than `most`, evenly spaced draws by weight, which weigh the same."""
         if len(self) <= most:
             return self
         picks = np.searchsorted(self.weights.cumsum(), (np.arange(most) + 0.5) / most)

@@ -190,7 +190,7 @@ class Partition:
     def _labels(self, cells: np.ndarray) -> np.ndarray:
         return pd.Index(pd.unique(self._keys(self._parts.first))).get_indexer(self._keys(cells))
 
-    def _levels(self, part: int, m: int) -> np.ndarray:
+    def _levels(self, part: int | np.integer, m: int) -> np.ndarray:
         """Those of one feature that a part holds."""
         profile = self._parts.profile[part]
         tiling, lowest = self._tilings[profile][m], self._design.profiles[profile].first[m]

@@ -116,8 +116,8 @@ class Devices:
     ) -> Any:
         """`kernel(*batch, *shared, **static)`, with `batch` split among the devices.
 
-        The results stay there. "hasty" code is for work so small that compiling it takes longer. With
-        `donate`, the result takes the place of the first argument.
+        The results stay there. "hasty" code is for work so small that compiling takes longer.
+        With `donate`, the result takes the place of the first argument.
         """
         self.monitor.tick()
         compiled = _compile(
@@ -177,7 +177,7 @@ def _power_of_four(count: float) -> int:
 
 
 def _everywhere(mesh: Mesh) -> Sharding:
-    """Without a mesh where possible: then arrays from the host and from a kernel are of one type."""
+    """No mesh if possible: then arrays from the host and from a kernel are of one type."""
     return (
         NamedSharding(mesh, PartitionSpec())
         if mesh.size > 1

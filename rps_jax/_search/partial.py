@@ -1,7 +1,9 @@
 """Searches that may not finish: their progress, and the best set that they can leave."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from rps_jax._search.task import Block, Objective
 
 _LOCAL_SHARE = 0.15  # of `time_limit`, spent on local search once half has gone
 _LAST_SECONDS = {OutOfTime: 0.3, KeyboardInterrupt: 0.3, OutOfMemory: 5.0}  # of it, after a stop
+_MOST_LAUNCHES = 2**8
 _MOST_MEMBERS = 2**16
 
 
@@ -60,15 +63,17 @@ class Attempt:
         pending = list(zip(self._blocks, solver.searches))[solver.settled :]
         pending = [(block, search) for block, search in pending if not (only_blank and search.seen)]
         end = monitor.seconds + seconds
+
+        def goes_on(share: float, started: list[float], launches: int) -> bool:
+            if launches == 1:  # which may have had to compile
+                started.append(monitor.seconds)
+            return launches < _MOST_LAUNCHES and not monitor.has_passed(started[0] + share)
+
         for done, (block, search) in enumerate(pending):
             if monitor.has_passed(end):
                 break
-            turn = monitor.seconds + (end - monitor.seconds) / (len(pending) - done)
-            solver.local.improve(
-                block,
-                search,
-                lambda n, turn=turn: n < 2**10 and (n == 1 or not monitor.has_passed(turn)),
-            )  # type: ignore[misc]
+            share = (end - monitor.seconds) / (len(pending) - done)
+            solver.local.improve(block, search, functools.partial(goes_on, share, []))
 
     def _partial(self, threshold: Threshold) -> tuple[Solution | None, float]:
         """The best members that have been seen, and a lower bound on the MAP."""
@@ -84,7 +89,7 @@ class Attempt:
             lists.append(found)
 
         def under(limit: float, top: int) -> Solution:
-            settings = {
+            settings: dict[str, Any] = {
                 "max_size": math.inf,
                 "scale": objective.scoring.scale,
                 "monitor": self._monitor,
@@ -161,9 +166,9 @@ class Attempt:
         )
         return TimeoutError(
             f"time_limit ran out after {self._monitor.seconds:.1f} s, while working on {task}. The "
-            f"best score found is {best:.9g} and the best lower bound is {min(lower, best):.9g}. {state}. "
-            "Take the best members so far with partial=True, raise time_limit=, use fewer levels "
-            "(bins=) or fewer controls in pool_across=, or set max_pools=."
+            f"best score found is {best:.9g} and the best lower bound is {min(lower, best):.9g}. "
+            f"{state}. Take the best members so far with partial=True, raise time_limit=, use "
+            "fewer levels (bins=) or fewer controls in pool_across=, or set max_pools=."
         )
 
 

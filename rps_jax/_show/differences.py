@@ -117,7 +117,7 @@ def _paired(members: Members, difference: Difference) -> tuple[np.ndarray, np.nd
         for side in (difference.levels, difference.baseline)
     ]
     totals = np.array([np.bincount(stratum, weight * side) for side in sides])
-    if not (shared := totals.all(0)).any():
+    if not (shared := totals.min(0) > 0).any():
         return None
     order, cells, ends = np.argsort(stratum, kind="stable"), [], []
     for side, total in zip(sides, totals):

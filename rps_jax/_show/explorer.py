@@ -1,6 +1,6 @@
 """The part of the report in which a reader steps through the members and filters them.
 
-The tables are filled in here, so that they read without scripts. `explorer.js` keeps them up to date.
+The tables are filled in here, so that they read without scripts. `explorer.js` updates them.
 """
 
 import json
@@ -60,7 +60,10 @@ def explorer(rps: Reading, findings: Findings) -> Markup:
     )
     scope = f"All {len(members):,} members are here."
     if len(members) < len(rps):
-        scope = f"The best {len(members):,} of {len(rps):,} members are here. They hold {percent(held)} of the set's weight."
+        scope = (
+            f"The best {len(members):,} of {len(rps):,} members are here. They hold "
+            f"{percent(held)} of the set's weight."
+        )
     return tag(
         "section",
         tag("h2", "Explore the set"),

@@ -84,7 +84,10 @@ class Findings:
             return
         everyone = Quantity.of_groups(self._problem, np.zeros(len(self._design.cells), int))
         [overall] = figures(self._members, everyone).itertuples()
-        yield f"Over all rows, {self._problem.subject} is {_signed(overall.mean, overall)} {_beside(overall)}."
+        yield (
+            f"Over all rows, {self._problem.subject} is {_signed(overall.mean, overall)} "
+            f"{_beside(overall)}."
+        )
         if 1 < self._rps.map.n_pools <= _SHOWN:
             for pool in self.pools.dropna(subset="mean").itertuples():
                 yield f"For {pool.name}, it is {_signed(pool.mean, pool)} {_beside(pool)}."
@@ -95,21 +98,37 @@ class Findings:
         for row in holding.head(_SHOWN).itertuples():
             each, feature = row.difference, self._design.features[row.difference.feature]
             way = "higher" if row.mean > 0 else "lower"
-            where = f"at {feature.name} {feature.span(each.levels)} than at {feature.span(each.baseline)}"
-            words = f"{subject} is {way} {where}{self._within(each)}: {_signed(row.mean, row)} on average {_beside(row)}."
+            where = (
+                f"at {feature.name} {feature.span(each.levels)} than at "
+                f"{feature.span(each.baseline)}"
+            )
+            words = (
+                f"{subject} is {way} {where}{self._within(each)}: {_signed(row.mean, row)} on "
+                f"average {_beside(row)}."
+            )
             if row.lower < 0 < row.upper:
-                words = f"{subject} differs between {self._compared(each, 'and')}{self._within(each)}, but not in one direction: {_signed(row.mean, row)} on average {_beside(row)}."
+                words = (
+                    f"{subject} differs between "
+                    f"{self._compared(each, 'and')}{self._within(each)}, but not in one "
+                    f"direction: {_signed(row.mean, row)} on average {_beside(row)}."
+                )
             if each.between and each.between[1] > each.between[0] + 1:
                 words += " The cut lies somewhere from {} to {}.".format(
                     *(feature.names[level] for level in each.between)
                 )
             yield words + self._merged(row)
         if (more := len(holding) - _SHOWN) > 0:
-            yield f"There {'is' if more == 1 else 'are'} {counted(more, 'weaker difference')}: see splits() and contrast()."
+            yield (
+                f"There {'is' if more == 1 else 'are'} {counted(more, 'weaker difference')}: see "
+                "splits() and contrast()."
+            )
         if not len(holding):
             yield f"No difference between levels holds in {AGREED:.0%} of the set's weight."
         for row in self.differences[~self.differences["holds"]].head(_SHOWN // 2).itertuples():
-            yield f"No clear difference on average for {row.name}: {_signed(row.mean, row)} {_beside(row)}.{self._merged(row)}"
+            yield (
+                f"No clear difference on average for {row.name}: {_signed(row.mean, row)} "
+                f"{_beside(row)}.{self._merged(row)}"
+            )
 
     def _agreements(self) -> Iterator[str]:
         everywhere, partly = [], []
@@ -132,13 +151,17 @@ class Findings:
                     12,
                 )
                 partly.append(
-                    f"It pools {feature.name} {spans}{' in every profile' * (len(self._design.profiles) > 1)}."
+                    f"It pools {feature.name} "
+                    f"{spans}{' in every profile' * (len(self._design.profiles) > 1)}."
                 )
         if everywhere:
             yield f"It pools all levels of {listed(everywhere)}."
         yield from partly
         if (everywhere or partly) and self._misfits:
-            yield f"Pooled is not equal: the data show more of {listed(list(map(str, self._misfits)))} than the set does."
+            yield (
+                "Pooled is not equal: the data show more of "
+                f"{listed(list(map(str, self._misfits)))} than the set does."
+            )
         elif everywhere or partly:
             yield "Pooled levels may still differ, by less than these data can show."
 
@@ -155,11 +178,13 @@ class Findings:
             )
             within = f" (in {row.profile})" * (len(self._design.profiles) > 1)
             sentences.append(
-                f"{row.probability:.0%} of the weight tells {feature.name} {low} from {high}{within}."
+                f"{row.probability:.0%} of the weight tells {feature.name} {low} from "
+                f"{high}{within}."
             )
         if (more := len(open_cuts) - len(sentences)) > 0:
             sentences.append(
-                f"{counted(more, 'more cut')} {'is' if more == 1 else 'are'} in doubt: see splits()."
+                f"{counted(more, 'more cut')} {'is' if more == 1 else 'are'} in doubt: see "
+                "splits()."
             )
         return sentences
 
@@ -168,15 +193,21 @@ class Findings:
         if rps._rule.conditions:
             yield f"The set was narrowed to members {listed(rps._rule.conditions)}."
         if not len(rps):
-            yield f"The set is empty: the best score is {rps._best:.8g}. Raise threshold, or use tau."
+            yield (
+                f"The set is empty: the best score is {rps._best:.8g}. Raise threshold, or use tau."
+            )
             return
         check = "with whole=True in contrast, splits, cells or predict"
         if rps.coverage is None:
-            yield f"The set's share of the posterior is too costly to sum, and may be small. Call estimate_coverage(), and check conclusions {check}."
+            yield (
+                "The set's share of the posterior is too costly to sum, and may be small. Call "
+                f"estimate_coverage(), and check conclusions {check}."
+            )
         elif rps.coverage < _LOW_COVERAGE:
             yield (
                 f"The set holds only {percent(rps.coverage)} of the posterior, so averages over it "
-                f"may mislead. Widen it (tau nearer 1, or a larger epsilon or top), or check them {check}."
+                "may mislead. Widen it (tau nearer 1, or a larger epsilon or top), or check them "
+                f"{check}."
             )
         if self._misfits:
             chances = [
@@ -195,18 +226,28 @@ class Findings:
             and not problem.effect
         ):
             yield (
-                "Each profile makes its own cuts, so a cell-by-cell difference between profiles may "
+                "Each profile makes its own cuts, so a cell-by-cell difference between profiles "
+                "may "
                 "be only a mismatch of cuts. For a treatment's effect, use effect_of=."
             )
         if left := sum(rps.left_out.values()):
-            yield f"{counted(left, 'row')} of {left + rps.n:,} {'was' if left == 1 else 'were'} left out: {describe(rps.left_out.items())}."
+            yield (
+                f"{counted(left, 'row')} of {left + rps.n:,} {'was' if left == 1 else 'were'} "
+                f"left out: {describe(rps.left_out.items())}."
+            )
         if len(self._members) < len(rps):
-            yield f"The sizes and intervals here are from an even sample of {len(self._members):,} members."
+            yield (
+                f"The sizes and intervals here are from an even sample of {len(self._members):,} "
+                "members."
+            )
 
     def _design_effects(self) -> Iterator[str]:
         noise, features = self._problem.noise, self._design.features
         if noise.inflation > 1.2:
-            yield f"Unequal weights multiply the variance by {noise.inflation:.2g}, which is allowed for."
+            yield (
+                f"Unequal weights multiply the variance by {noise.inflation:.2g}, which is "
+                "allowed for."
+            )
         if noise.clusters is None:
             return
         effects = noise.design_effects(self._problem.moments, self._design)
@@ -219,18 +260,27 @@ class Findings:
             12,
         )
         if each:
-            yield f"Clustering by {noise.clusters} gives design effects of {each}. The largest sets the variance for all."
+            yield (
+                f"Clustering by {noise.clusters} gives design effects of {each}. The largest sets "
+                "the variance for all."
+            )
         if (
             each
             and np.nanmax(effects) > _UNEVEN * max(1, np.nanmin(effects))
             and not self._problem.effect
         ):
             name = features[int(np.nanargmax(effects))].name
-            yield f"That costs power on the other features. If {name} is a treatment, move it to effect_of=."
+            yield (
+                f"That costs power on the other features. If {name} is a treatment, move it to "
+                "effect_of=."
+            )
 
     def _compared(self, difference: Difference, word: str = "against") -> str:
         feature: Feature = self._design.features[difference.feature]
-        return f"{feature.name} {feature.span(difference.levels)} {word} {feature.span(difference.baseline)}"
+        return (
+            f"{feature.name} {feature.span(difference.levels)} {word} "
+            f"{feature.span(difference.baseline)}"
+        )
 
     def _within(self, difference: Difference) -> str:
         profiles: Sequence[Any] = [p for p in self._design.profiles if difference.feature in p.axes]

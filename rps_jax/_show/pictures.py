@@ -69,7 +69,10 @@ def further_pictures(rps: Reading) -> Iterator[Markup]:
         < sum(profile.grid.cells for profile in rps._design.profiles)
         <= _NAMED_CELLS
     ):
-        caption = "The best partition. A dot is a cell, joined to those one level away, with its pool's number."
+        caption = (
+            "The best partition. A dot is a cell, joined to those one level away, with its "
+            "pool's number."
+        )
         yield _figure([_image(functools.partial(plot.hasse, rps), "Hasse diagram")], caption)
     if len(rps) >= _ENOUGH_MEMBERS and np.ptp(rps.n_pools):
         caption = "How many members have each number of pools, and how probable they are."
@@ -94,7 +97,8 @@ def _heatmap(rps: Reading) -> Markup:
     ]
     caption = (
         "Colour is the estimate, averaged over the set. Lines outline the pools of the best "
-        f"partition. Grey has no estimate, and one in brackets has no rows of its own. {heatmap.left_out}"
+        "partition. Grey has no estimate, and one in brackets has no rows of its own. "
+        f"{heatmap.left_out}"
     )
     return _figure(
         images, caption, tag("div", _image(legend, "The scale of colours"), class_="legend")
@@ -110,7 +114,9 @@ def _lines(rps: Reading, longest: int) -> Markup:
             figures.append(figure := Elastic(layout="constrained"))
             plot.lines(rps, design.features[longest].name, where=where, ax=figure.subplots())
             figure.set_size_inches(4.6, 3.2)
-    fits = np.concatenate([np.ravel(f.axes[0].collections[1].get_offsets()[:, 1]) for f in figures])
+    fits = np.concatenate(
+        [np.asarray(f.axes[0].collections[1].get_offsets())[:, 1] for f in figures]
+    )
     data = np.concatenate([f.axes[0].lines[0].get_ydata() for f in figures]).astype(float)
     low, high = (
         min(np.nanmin(fits), np.quantile(data, 0.02)),
@@ -121,7 +127,8 @@ def _lines(rps: Reading, longest: int) -> Markup:
         figure.axes[0].set_ylim(low, high)
     beyond = int(np.sum((data < low) | (data > high)))
     caption = (
-        f"Blue lines are the fits of {'the best 100 members' if len(rps) > 100 else 'the members'}, "
+        "Blue lines are the fits of "
+        f"{'the best 100 members' if len(rps) > 100 else 'the members'}, "
         "and break between pools. Grey dots are each cell's own estimate, ± 1 standard error."
     ) + f" Out of view: {counted(beyond, 'dot')}." * bool(beyond)
     return _figure([_embed(figure, "Fits over the data") for figure in figures], caption)
@@ -160,7 +167,7 @@ def _embed(figure: Elastic, alternative: str) -> Markup:
             "Glyph .* missing|Matplotlib currently does not support|constrained_layout not applied",
         )
         for collection in (
-            c for ax in figure.axes for c in ax.collections if len(c.get_offsets()) > 2000
+            c for ax in figure.axes for c in ax.collections if np.size(c.get_offsets()) > 4000
         ):
             collection.set_rasterized(True)
         figure.savefig(

@@ -19,7 +19,8 @@ _HEAD = """\
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
-  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'">
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline';
+    script-src 'sha256-{digest}'">
 """
 _INTRODUCTION = (
     "A partition sorts the combinations of the features into pools that share one estimate. The "

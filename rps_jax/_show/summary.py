@@ -25,7 +25,8 @@ class Summary:
 
     def title(self) -> str:
         features = listed([str(feature.name) for feature in self._problem.design.features])
-        return f"{'Rashomon' if self._rps.complete else 'Partial Rashomon'} set of {self._problem.subject} by {features}"
+        kind = "Rashomon" if self._rps.complete else "Partial Rashomon"
+        return f"{kind} set of {self._problem.subject} by {features}"
 
     def warning(self) -> str | None:
         rps = self._rps
@@ -36,7 +37,10 @@ class Summary:
             if rps.gap
             else "its best is the true best"
         )
-        return f"The search did not finish, so this set is partial: members may be missing, and {best}."
+        return (
+            "The search did not finish, so this set is partial: members may be missing, and "
+            f"{best}."
+        )
 
     def as_text(self) -> str:
         def wrapped(words: str, first: str = "", later: str | None = None) -> str:
@@ -147,7 +151,10 @@ class Summary:
         return list(zip(headings, describe_changes(rps.map, others)))
 
     def _best_heading(self) -> str:
-        return f"Best partition: {counted(self._rps.map.n_pools, 'pool')}, {percent(self._rps.weights[0])} of the set's weight"
+        return (
+            f"Best partition: {counted(self._rps.map.n_pools, 'pool')}, "
+            f"{percent(self._rps.weights[0])} of the set's weight"
+        )
 
     def _pool_rows(self) -> list[tuple[str, ...]]:
         pools = self.findings.pools
@@ -189,17 +196,19 @@ class Summary:
             ("Adjusted", adjustment and listed(adjustment.names)),
             (
                 "Cells",
-                f"{cells:,} in {counted(len(design.profiles), 'profile')}, {len(design.cells):,} with rows"
-                + f"; pooled across {across}" * bool(across),
+                f"{cells:,} in {counted(len(design.profiles), 'profile')}, {len(design.cells):,} "
+                "with rows" + f"; pooled across {across}" * bool(across),
             ),
             (
                 "Model",
-                f"{problem.likelihood.name}, prior {problem.prior.name}, penalty {rps.penalty:.4g}, eta {rps.eta:.6g}"
+                f"{problem.likelihood.name}, prior {problem.prior.name}, penalty "
+                f"{rps.penalty:.4g}, eta {rps.eta:.6g}"
                 + (f", at most {cap:,} pools" if cap else ""),
             ),
             (
                 "Set",
-                f"{counted(len(rps), 'partition')} of {self._space()}; {rps._rule} (best score {rps._best:.8g}, limit {rps.threshold:.8g})",
+                f"{counted(len(rps), 'partition')} of {self._space()}; {rps._rule} (best score "
+                f"{rps._best:.8g}, limit {rps.threshold:.8g})",
             ),
             (
                 "Coverage",

@@ -99,7 +99,7 @@ class Heatmap:
         self._x, self._y = (*((shown + named) if x is None else (named + shown)), None)[:2]
         if self._x is None or (x is None and not shown):
             self._x, self._y = named[0], None
-        self._apart, averaged = list[int](), []
+        self._apart, averaged = list[int](), list[int]()
         most = _MOST_PANELS // (1 if len(choices) <= 4 else 2)  # among many, few are easier to read
         for m in (m for m in free[2 - len(named) :] if len(choices[m]) > 1):
             fits = math.prod(len(choices[a]) for a in [*self._apart, m]) <= most
@@ -140,7 +140,7 @@ class Heatmap:
         return _WIDTH + left, self._height + below + 0.3 * bool(self._apart)
 
     def draw(self, panel: Panel, ax: Axes) -> None:
-        colours = self.colours
+        colours: Any = self.colours
         ax.imshow(
             panel.values,
             cmap=colours.cmap,
@@ -254,7 +254,7 @@ class Heatmap:
         ]
 
     def _importance(self, m: int) -> tuple[bool, float]:
-        """Whether the best partition ever tells its levels apart, and how far their means spread."""
+        """Whether the best partition tells its levels apart, and how far their means spread."""
         is_cut = self._features[m].role != "ordered" or any(t[m].any() for t in self._best._tilings)
         level_means, weight = self._level_means(m)
         spread = weight @ (level_means - weight @ level_means / (weight.sum() or 1)) ** 2
@@ -263,8 +263,8 @@ class Heatmap:
     def _fits_across(self, m: int) -> tuple[bool, int]:
         return inches(self._names(m)) < 0.5 or len(self._levels[m]) > 12, len(self._levels[m])
 
-    def _names(self, m: int) -> list[str]:
-        return [self._features[m].names[level] for level in self._levels[m]]
+    def _names(self, m: int | None) -> list[str]:
+        return [] if m is None else [self._features[m].names[level] for level in self._levels[m]]
 
     @property
     def _slanted(self) -> bool:

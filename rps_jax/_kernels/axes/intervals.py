@@ -64,7 +64,7 @@ def _reach(
         return best
     costs = costs if order is None else costs[order]
 
-    def reach(best: jax.Array, end: jax.Array) -> tuple[jax.Array, None]:
+    def reach(best: jax.Array, end: Any) -> tuple[jax.Array, None]:
         # Entries past `end` belong to other intervals, but `best` is still infinite there.
         least = choose(best[:-1] + lax.dynamic_slice_in_dim(costs, count(end - 1), levels))
         return best.at[end].set(least if refunds is None else least - refunds[end - 1]), None
@@ -155,7 +155,7 @@ def _window(axis: Axis) -> int:
 
 
 def _routes(window: int) -> np.ndarray:
-    """[stops · (window + 1), choices] the legs that each choice takes: hops to cuts, then an exit."""
+    """[stops · (window + 1), choices] the legs of each choice: hops to cuts, then an exit."""
     taken = np.zeros((window + 1, window + 1, 2**window), bool)
     choice, stop = np.arange(2**window), np.zeros(2**window, int)
     for bit, cut in enumerate(binary(window).T):

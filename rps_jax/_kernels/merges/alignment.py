@@ -61,7 +61,9 @@ def tabulate(strips: Strips, price: Price, *, rule: Rule, choose: Choose) -> Tab
         ]
         ways = [jnp.where(end == levels, jnp.inf, best)]
         for held, used, barred in zip(strips.matchings, strips.used.T, strips.barred):
-            merges = sum(jnp.where(held[c], extra[:, c], 0) for c in range(len(held)))  # [2, L, L]
+            merges: Any = sum(
+                jnp.where(held[c], extra[:, c], 0) for c in range(len(held))
+            )  # [2, L, L]
             stays = shorter[side[:, None], mask & ~used[:, None]]
             passes = jnp.where(edge == end, fresh[end], longer[:, side, masks - 1 - used[::-1]].T)
             then = jnp.where(end < edge, stays, passes[:, None, None])
@@ -73,7 +75,7 @@ def tabulate(strips: Strips, price: Price, *, rule: Rule, choose: Choose) -> Tab
         fresh = fresh.at[at].set(choose(alone[0, at] + best[0, -1, at]))
         return (onward, fresh, best), None
 
-    def finish(state: tuple[jax.Array, ...], interval: jax.Array) -> tuple[Any, None]:
+    def finish(state: Any, interval: Any) -> tuple[Any, None]:
         (onward, fresh, best), _ = take(state, interval)
         return (onward.at[interval[0]].set(best), fresh, best), None
 

@@ -62,7 +62,7 @@ def advance(
     pace: Pace,
 ) -> tuple[State, State]:
     """Where the chains are after so many steps, and the best that each met on the way."""
-    chains, k, capacity = *state.labels.shape[:2], state.groups.shape[1]
+    (chains, k), capacity = state.labels.shape[:2], state.groups.shape[1]
     for_a_move = _DRAWS + k
     count = 2 + 2 * for_a_move + (capacity if k > 1 else 0)
     _, bits = lax.rng_bit_generator(setting.key[0], (chains, steps, count), np.uint32)
@@ -171,7 +171,7 @@ def _move_level(row: jax.Array, levels: jax.Array, draws: jax.Array, own: jax.Ar
     row = jnp.where(draws[0] < 0.8, joined, row.at[one].set(row[other]).at[other].set(row[one]))
     lowest = lax.argmax(row[:, None] == row, 1, np.int32)
     opens = (lowest == level) & (level < levels)
-    return (level < levels) * (sigmas.running_sum(opens.astype(jnp.int32)) - 1)[lowest]
+    return (sigmas.running_sum(opens.astype(jnp.int32)) - 1)[lowest] * (level < levels)
 
 
 def _merge(

@@ -103,15 +103,14 @@ class Alignment:
 
     def log_evidence(self, scoring: Scoring, eta: float, devices: Devices) -> float:
         """log Σ exp(−eta · score) over every partition of the pair."""
-        price, static = (
-            Price(*(eta * np.array(scoring.price))),
-            {"rule": scoring.rule, "choose": soft_minimum},
+        price = Price(*(eta * np.array(scoring.price)))
+        tabulate = functools.partial(
+            devices.launch, alignment.tabulate, (), rule=scoring.rule, choose=soft_minimum
         )
-        tables = (
-            devices.launch(alignment.tabulate, (), self.strips(way), price, **static)
-            for way in range(self.ways)
-        )
-        return float(np.logaddexp.reduce([-devices.fetch(each.fresh)[0] for each in tables]))
+        logs = [
+            -devices.fetch(tabulate(self.strips(way), price).fresh)[0] for way in range(self.ways)
+        ]
+        return float(np.logaddexp.reduce(logs))
 
 
 class AlignedTree(Tree):
@@ -128,14 +127,9 @@ class AlignedTree(Tree):
         paths, ways = self._aligned.paths, np.arange(self._aligned.ways)
         bounds, pools = np.full(len(ways), -np.inf), self._aligned.block.counts(paths).max(1)
         if len(ways) > 1 and self._scoring.rule.monotone:
-            shared, static = (
-                self._scoring.share(1 / 2).price,
-                {"rule": self._scoring.rule, "code": "hasty"},
-            )
-            each = [
-                self._devices.launch(alignment.apart, (), self._aligned.strips(w), shared, **static)
-                for w in ways
-            ]
+            price, rule = self._scoring.share(1 / 2).price, self._scoring.rule
+            apart = functools.partial(self._devices.launch, alignment.apart, (), code="hasty")
+            each = [apart(self._aligned.strips(way), price, rule=rule) for way in ways.tolist()]
             bounds[:] = self._devices.fetch(each)
         for way in np.argsort(bounds, kind="stable").tolist():
             if bounds[way] <= shortlist.highest:
@@ -199,10 +193,11 @@ class AlignedTree(Tree):
         )
 
     def _tabulate(self, way: int) -> tuple[alignment.Tables, Strips]:
-        strips, static = (
+        strips, price, rule = (
             self._devices.share(self._aligned.strips(way)),
-            {"rule": self._scoring.rule, "choose": minimum},
+            self._scoring.price,
+            self._scoring.rule,
         )
         return self._devices.launch(
-            alignment.tabulate, (), strips, self._scoring.price, **static
+            alignment.tabulate, (), strips, price, rule=rule, choose=minimum
         ), strips

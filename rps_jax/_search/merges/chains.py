@@ -153,9 +153,7 @@ class Chains:
             # The worst few make way for copies of good ones, which leaves time to tell them apart.
             order, kept = np.argsort(best.score), np.arange(_SEARCHERS)
             kept[order[-4:]] = random.choice(order[: _SEARCHERS // 4], 4)
-            state = jax.tree.map(
-                lambda column: column[kept], best if len(found) % 4 == 0 else state
-            )
+            state = State(*(column[kept] for column in (best if len(found) % 4 == 0 else state)))
 
     def _tabulate(self, surcharge: np.ndarray) -> Rules:
         on, k = np.array(self._block.switches, object), len(self._places)

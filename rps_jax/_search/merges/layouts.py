@@ -136,8 +136,8 @@ class LayoutTree(Tree):
             pace=pace,
             code=self._code,
         )
-        chosen, bound = devices.pages(run, flags.count, _PAGE) or (chosen[:0], np.zeros(0))
-        shortlist.monitor.discard(len(nodes) * len(self._lists[turn]) - len(chosen))
+        chosen, bound = devices.pages(run, flags.total, _PAGE) or (chosen[:0], np.zeros(0))
+        shortlist.monitor.discard(len(nodes) * len(self._lists[int(turn)]) - len(chosen))
 
         path = np.bitwise_or.reduce([paths[at] for paths, at in zip(self._paths, chosen.T)])
         pools = np.max([pools[at] for pools, at in zip(self._pools, chosen.T)], axis=0)
@@ -166,7 +166,7 @@ class LayoutTree(Tree):
     def _batch(self, nodes: int) -> int:
         return self._devices.batch(nodes, 64 * self._size, chunks=8)
 
-    def _by_most_pools(self) -> tuple[np.ndarray, ...]:
+    def _by_most_pools(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         lists, per_pool = self._lists, self._scoring.price.per_pool
         sizes = np.unique(np.concatenate(self._pools))
         loss, rank = (

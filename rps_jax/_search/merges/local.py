@@ -49,7 +49,8 @@ def distinct(block: Block, batches: Sequence[Nodes]) -> Nodes | None:
     """Leaves from any source, each once, best first, and with paths that hold only their Σs."""
     if not (batches := [leaves for leaves in batches if len(leaves)]):
         return None
-    kind, width = (Merged if len(block.tallies) > 1 else Nodes), block.columns[-1]
+    kind: type[Nodes] = Merged if len(block.tallies) > 1 else Nodes
+    width = block.columns[-1]
     columns = (
         {name: vars(b)[name] for name in kind.__dataclass_fields__} | {"path": b.path[:, :width]}
         for b in batches

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -126,7 +127,7 @@ class Pairs:
             rows.append(row.astype(np.int32))
         scoring, each = self._scoring.share(2 / len(self._lists)), 64 * statistics * capacity**2
         batch = np.column_stack(rows), np.ones(len(places), bool)
-        static = {"rule": scoring.rule, "pace": devices.pace(each)}
+        static: dict[str, Any] = {"rule": scoring.rule, "pace": devices.pace(each)}
         found: tuple[np.ndarray, ...] = devices.map(
             blocks.pair_bounds, batch, *listed, scoring.price, each=each, chunks=64, **static
         )

@@ -114,7 +114,10 @@ class BoxTable:
         batch = pad(self.extent.widen(paths), size), real
         if place == len(grid.axes) - 1:
             if self._cache and (found := self._cache.gather(paths, size)):
-                static = {"axis": grid.axes[-1], "pace": self._exact.pace(self._bytes(-1), pools)}
+                static: dict[str, Any] = {
+                    "axis": grid.axes[-1],
+                    "pace": self._exact.pace(self._bytes(-1), pools),
+                }
                 return self._exact.launch(bounds.price, found[:1], *found[1:], **static)
             return self._price_given_the_rest(batch, place, pools)
         view = self._view(grid[: place + 1], place, tolls.offset(grid, place + 1))
@@ -143,7 +146,7 @@ class BoxTable:
             else float32.round_up(limit)
         )
         at = np.array([self.grid.spans[place].start, step], np.int32)
-        static = {
+        static: dict[str, Any] = {
             "axis": axis,
             "pace": self._walking_pace(devices, axis),
             "code": self._code(place, walking=True),
@@ -152,7 +155,7 @@ class BoxTable:
         run = functools.partial(
             devices.launch, bounds.survivors, (*batch, pruned), priced, at, page=page, **static
         )
-        path, bound = devices.pages(run, pruned[0].count, page) or (paths[:0], np.zeros(0))
+        path, bound = devices.pages(run, pruned[0].total, page) or (paths[:0], np.zeros(0))
         devices.monitor.discard(len(paths) * choices - len(path))
         return path[:, : self.grid.bytes], bound.astype(float)
 
@@ -168,7 +171,7 @@ class BoxTable:
                 priced = self._price_given_the_rest(
                     (moved, real), place, grid.cells // axis.levels, strided=True
                 )
-                static = {
+                static: dict[str, Any] = {
                     "axis": axis,
                     "pace": _few(self._walking_pace(devices, axis)),
                     "code": "hasty",
@@ -199,7 +202,7 @@ class BoxTable:
     ) -> jax.Array:
         grid, devices = self.grid, self._exact
         if self._table is None:
-            static = {
+            static: dict[str, Any] = {
                 "grid": grid,
                 "place": place,
                 "rule": self._rule,
@@ -224,7 +227,7 @@ class BoxTable:
         extent, code = self.extent, self._code(place)
         pace = devices.pace(max(64 * extent.axes * extent.levels * extent.ties, 2 * _LEAST_BYTES))
         pieces = devices.launch(bounds.decode, batch, self._layout, pace=pace, code=code)
-        static = {
+        static: dict[str, Any] = {
             "axis": self.grid.axes[place],
             "pace": devices.pace(
                 max(self._bytes(place), 2 * _LEAST_BYTES, 8 * self.grid[:place].cells), pools

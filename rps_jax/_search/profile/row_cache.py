@@ -3,6 +3,8 @@
 Along a long feature a row is dear to make, and nodes share most of theirs.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +57,6 @@ class RowCache:
         self._slots[rows] = self._held + np.arange(len(rows))
         for first in range(0, len(rows), _AT_ONCE):
             some = np.int32(self._held + first), pad(rows[first : first + _AT_ONCE], _AT_ONCE)
-            static = {"grid": self._grid, "rule": self._rule, "donate": True}
+            static: dict[str, Any] = {"grid": self._grid, "rule": self._rule, "donate": True}
             self._table = launch(boxes.write_rows, (), self._table, *some, self._source, **static)
         self._held += len(rows)

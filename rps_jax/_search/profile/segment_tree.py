@@ -89,7 +89,7 @@ class SegmentTree(Tree):
         bound = inherited + per_pool * pools
         alive = bound <= shortlist.limit(pools)
 
-        # A node that cannot afford one more piece is a leaf already, unless levels can choose theirs.
+        # A node that cannot afford one more piece is a leaf, unless levels can choose theirs.
         widest = pieces[:, np.unique(grid.bit_axis[undecided])].max(1, initial=1)
         more = pools + pools // widest
         done = ~(inherited + per_pool * more <= shortlist.limit(more)) | ~undecided.any()
