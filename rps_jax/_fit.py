@@ -180,7 +180,8 @@ def fit(
         found = _as_set(problem, stopped.solution, wanted, runner) if stopped.solution else None
         if partial and found is not None:
             checks.warn(
-                f"The search did not finish, so the set is partial. {stopped.cause}".strip()
+                f"The search met {stopped.limit}, so the set is partial: members may be missing, "
+                f"and the best may be {found.gap:.1f} in log posterior from the MAP."
             )
             return found
         stopped.cause.partial = found  # type: ignore[attr-defined]

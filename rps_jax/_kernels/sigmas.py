@@ -105,23 +105,31 @@ def piece_sums(labels: jax.Array, values: jax.Array, layout: Layout) -> jax.Arra
 
 def piece_numbers(labels: jax.Array, layout: Layout) -> jax.Array:
     """[..., A, L] -> the same shape, but by piece: its number, as in `Axis.membership`."""
-    size, first, last, mask = jnp.unstack(about_pieces(labels, layout))
+    size, first, last, mask = describe_pieces(
+        summarise_pieces(labels, layout), layout.ordered[:, None]
+    )
     return jnp.where(
         size > 0, jnp.where(layout.ordered[:, None], (last * (last + 1) >> 1) + first, mask - 1), 0
     )
 
 
-def about_pieces(labels: jax.Array, layout: Layout) -> jax.Array:
-    """[..., A, L] -> [4, ..., A, L] by piece: its size; its first and last level, if it is an
-    interval; and its mask, if it is a subset."""
+def summarise_pieces(labels: jax.Array, layout: Layout) -> jax.Array:
+    """[..., A, L] -> the same shape, but by piece: one sum, for `describe_pieces` to read.
+
+    Its low bits count the piece's levels. Those above add them up, or for a subset are its mask.
+    """
     level, ordered = np.arange(labels.shape[-1], dtype=np.int32), layout.ordered[:, None]
-    # One sum carries the size in its low bits, and the levels or the mask above them.
-    values = jnp.where(ordered, level, 1 << level.clip(max=12)) << _SIZE_BITS | 1
-    summed = piece_sums(labels, values, layout)
+    return piece_sums(
+        labels, jnp.where(ordered, level, 1 << level.clip(max=12)) << _SIZE_BITS | 1, layout
+    )
+
+
+def describe_pieces(summed: jax.Array, ordered: jax.Array) -> tuple[jax.Array, ...]:
+    """Each piece's size; its first and last level, if it is an interval; and else its mask."""
     size, summed = summed & 2**_SIZE_BITS - 1, summed >> _SIZE_BITS
     middle = summed.astype(jnp.float32) / size.clip(1).astype(jnp.float32)
     first = ordered * (middle + 0.75 - size.astype(jnp.float32) / 2).astype(jnp.int32)
-    return jnp.stack([size, first, ordered * (first + size - 1), jnp.where(ordered, -1, summed)])
+    return size, first, ordered * (first + size - 1), jnp.where(ordered, -1, summed)
 
 
 def strides(counts: jax.Array) -> jax.Array:

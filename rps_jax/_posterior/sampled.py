@@ -17,11 +17,11 @@ from rps_jax._search import Chains, Merged, Nodes, as_keys, padding_for
 
 REPLICATES = 16  # groups of chains that never meet, whose spread gives the standard errors
 _CHAINS = 64
-_WARM_UP, _FEWEST, _MOST = 4, 24, 384  # launches, each of which gives every chain's next draw
+_WARM_UP, _FEWEST, _MOST = 3, 12, 384  # launches, each of which gives every chain's next draw
 _TARGET = 0.008  # the standard error of a cut's probability, at which to stop
-_BUDGET = 2**34  # of work for all the blocks together, as `Chains.work` counts it
+_BUDGET = 2**31  # of work for all the blocks together, as `Chains.work` counts it
 _DISAGREEMENT = 0.3  # the share of the variance that may lie between the chains
-_CLIMBERS, _RUNG_LAUNCHES, _MOST_RUNGS = 128, 8, 400
+_CLIMBERS, _RUNG_LAUNCHES, _MOST_RUNGS = 128, 8, 100
 _KEPT, _RECOGNISED = 0.3, 0.25  # shares of a rung's draws
 
 States = list[Any]  # a `State` for each block, all with the same chains
@@ -122,7 +122,7 @@ class Sampled:
         most, run = int(np.clip(self._share * _BUDGET / work, _FEWEST, _MOST)), list[States]()
         for count in range(1, most + 1):
             run.append(now := self._sweep(chains, now, random))
-            if count == most or (count >= _FEWEST and count % 12 == 0):
+            if count == most or (count >= _FEWEST and count % 6 == 0):
                 states = _join(run[max(_WARM_UP, count // 8) :])
                 error, between = self._spread(chains, states)
                 if error <= _TARGET or any(map(Chains.is_crowded, chains, states)):

@@ -88,7 +88,10 @@ class Problem:
             extra,
             [*self.objective.scoring.price, self.eta, self.objective.constant],
         ):
-            digest.update(np.asarray(numbers, float).tobytes())
+            mantissa, exponent = np.frexp(
+                numbers
+            )  # another machine may round the last bits otherwise
+            digest.update(mantissa.astype(np.float32).tobytes() + exponent.tobytes())
         return digest.hexdigest()
 
     def coefficients(self, totals: np.ndarray) -> np.ndarray:

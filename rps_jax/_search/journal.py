@@ -31,11 +31,13 @@ class Journal:
     def __init__(self, path: str | os.PathLike[str] | None = None, fingerprint: str = "") -> None:
         self._path = None if path is None else writable(path)
         self._fingerprint = fingerprint
-        self._entries = self._load() if self._path and self._path.exists() else {}
+        self._loaded = self._load() if self._path and self._path.exists() else {}
+        self._entries = dict(self._loaded)
         self._due = time.perf_counter() + _PAUSE
 
     def read(self, key: str) -> Entry | None:
-        return self._entries.get(key)
+        """Only from the file: which later entries are kept depends on each host's own clock."""
+        return self._loaded.get(key)
 
     def write(self, key: str, entry: Entry, seconds: float = math.inf) -> None:
         if self._path is None:

@@ -30,6 +30,10 @@ class Stopped(Exception):
     def __init__(self, cause: BaseException, solution: Solution | None) -> None:
         self.cause, self.solution = cause, solution
 
+    @property
+    def limit(self) -> str:
+        return {TimeoutError: "time_limit=", OutOfMemory: "memory="}.get(type(self.cause), "Ctrl-C")
+
 
 class Attempt:
     def __init__(self, objective: Objective, planner: Planner, max_size: int) -> None:

@@ -147,10 +147,10 @@ def _chosen_cells(partition: Partition, where: Mapping[Any, Any] | None) -> np.n
 
 
 def _edges(design: Design, cells: np.ndarray) -> np.ndarray:
-    """[edges, 2] each cell with those one level above it. Strata have no above."""
+    """[edges, 2] each cell with those one level above it. Only ordered levels have an above."""
     flat, pairs = design.flat(cells), [np.zeros((0, 2), int)]
     for m, step in enumerate(strides(design.shape)):
-        if design.features[m].role != "stratum":
+        if design.features[m].is_ordered:
             below = np.flatnonzero(np.isin(flat + step, flat) & (cells[:, m] < design.shape[m] - 1))
             pairs.append(np.column_stack([below, np.searchsorted(flat, flat[below] + step)]))
     return np.concatenate(pairs)

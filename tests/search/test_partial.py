@@ -104,6 +104,7 @@ def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, t
             continue
     assert tick > 1
     same_sets(resumed, whole, study.grid)
+    monkeypatch.undo()
     again = fit(study, kernel, batch_limit=2, checkpoint=path, **threshold)
     same_sets(again, whole, study.grid)
     assert again.stats.visited == 0
@@ -125,7 +126,7 @@ JOB = """
 import sys, rps_jax
 from rps_jax._search import journal
 journal._PAUSE = 0.05
-study = rps_jax.simulate.planted([2] * 18, 1, per_cell=1)
+study = rps_jax.simulate.planted([2] * 18, per_cell=1)
 rows = study.table.sample(6000, random_state=0)
 settings = dict(variance=1, penalty=1e-4, max_pools=64, top=5, memory=0.05)
 rps_jax.fit(rows, **study.columns, **settings, checkpoint=sys.argv[1]).save(sys.argv[2])

@@ -37,15 +37,39 @@ class Tables(NamedTuple):
     fresh: Any  # [L + 1] the cost to go from a boundary of both sides
 
 
-def tabulate(strips: Strips, price: Price, *, rule: Rule, choose: Choose) -> Tables:
-    """The costs to go. With `soft_minimum`, `fresh[0]` sums over every partition."""
+def blank(strips: Strips) -> Tables:
+    """For `tabulate` to fill."""
+    (_, room, levels, statistics), masks = strips.totals.shape, len(strips.barred)
+    square = (levels + 1, levels + 1)
+    onward, fresh = (
+        jnp.full((levels + 1, 2, masks, *square), jnp.inf),
+        jnp.full(levels + 1, jnp.inf),
+    )
+    return Tables(
+        jnp.zeros((statistics, 2, room, *square)),
+        jnp.zeros((2, *square)),
+        onward,
+        fresh.at[-1].set(0),
+    )
+
+
+def schedule(levels: int, parts: int) -> np.ndarray:
+    """[parts, steps, 2] every interval, last first. The first may be repeated without harm."""
+    order = np.column_stack(np.triu_indices(levels + 1, 1))[::-1]
+    return np.pad(order, [(-len(order) % parts, 0), (0, 0)], "edge").reshape(parts, -1, 2)
+
+
+def tabulate(
+    tables: Tables, order: jax.Array, strips: Strips, price: Price, *, rule: Rule, choose: Choose
+) -> Tables:
+    """Add one part of the `schedule`. With `soft_minimum`, `fresh[0]` ends as the sum over all."""
     levels, masks = strips.totals.shape[2], len(strips.barred)
     edge, mask, side = np.arange(levels + 1), np.arange(masks, dtype=np.int32), np.arange(2)
     sums, cells, lone, alone = _intervals(strips, price, rule)
     in_contact = (side[:, None], strips.contacts)
     open_sums, open_cells, open_lone = sums[:, *in_contact], cells[in_contact], lone[in_contact]
 
-    def take(state: tuple[jax.Array, ...], interval: jax.Array) -> tuple[Any, None]:
+    def take(state: Any, interval: Any) -> tuple[Any, None]:
         (onward, fresh, best), (at, end) = state, interval
         new_sums, new_cells, new_lone = (
             a[..., ::-1, :, at, end, None, None] for a in (open_sums, open_cells, open_lone)
@@ -73,16 +97,10 @@ def tabulate(strips: Strips, price: Price, *, rule: Rule, choose: Choose) -> Tab
             ways.append(cost[..., None, None] + merges[:, None] + then)
         best = choose(ways)
         fresh = fresh.at[at].set(choose(alone[0, at] + best[0, -1, at]))
-        return (onward, fresh, best), None
+        return (onward.at[at].set(best), fresh, best), None
 
-    def finish(state: Any, interval: Any) -> tuple[Any, None]:
-        (onward, fresh, best), _ = take(state, interval)
-        return (onward.at[interval[0]].set(best), fresh, best), None
-
-    onward = jnp.full((levels + 1, 2, masks, levels + 1, levels + 1), jnp.inf)
-    start = (onward, jnp.full(levels + 1, jnp.inf).at[-1].set(0), onward[0])
-    order = np.column_stack(np.triu_indices(levels + 1, 1))[::-1]
-    onward, fresh, _ = lax.scan(finish, start, order)[0]
+    start = (tables.onward, tables.fresh, tables.onward[order[0, 0]])
+    onward, fresh, _ = lax.scan(take, start, order)[0]
     return Tables(sums, alone, onward, fresh)
 
 

@@ -34,7 +34,7 @@ class Pools(NamedTuple):
     profile: Any  # [H]
     totals: Any  # [S, H]
     cells: Any  # [H]
-    extent: Any  # [A, H] each: the first level, the last and the mask, as `sigmas.about_pieces`
+    extent: Any  # [A, H] each: the first level, the last and the mask, of each piece
 
 
 def tilings(paths: jax.Array, profiles: Profiles) -> jax.Array:
@@ -55,10 +55,10 @@ def lay_out(labels: jax.Array, profiles: Profiles, capacity: int) -> Pools:
 
     profile = (pool[:, None] >= ends[:-1]).sum(1, dtype=jnp.int32)
     digits = sigmas.digits((pool - (ends - each)[profile])[:, None, None], counts[profile])
-    about = jax.vmap(sigmas.about_pieces)(labels, layout)  # [k, 4, A, L]
-    size, *extent = about[
-        profile, :, np.arange(counts.shape[1])[:, None], digits[..., 0].T
-    ].transpose(2, 0, 1)
+    axis = np.arange(counts.shape[1], dtype=np.int32)[:, None]
+    places = (profile * len(axis) + axis) * labels.shape[2] + digits[..., 0].T
+    summed = sigmas.take(jax.vmap(sigmas.summarise_pieces)(labels, layout).ravel(), places)
+    size, *extent = sigmas.describe_pieces(summed, layout.ordered[profile].T)
     return Pools(ends[-1], profile, totals, size.astype(totals.dtype).prod(0), tuple(extent))
 
 

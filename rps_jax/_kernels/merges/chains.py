@@ -16,7 +16,7 @@ from rps_jax._kernels import sigmas
 from rps_jax._kernels.loops import Pace
 from rps_jax._kernels.merges import blocks
 from rps_jax._kernels.merges.blocks import Pools, Profiles
-from rps_jax._kernels.scoring import Price, Rule, pool_costs
+from rps_jax._kernels.scoring import Price, Rule, minimum, pool_costs
 
 _DRAWS = 8  # for one move, besides one for each profile
 _SECOND_MOVE = 0.25  # the chance of two moves in one step, which crosses shallow valleys
@@ -108,9 +108,9 @@ def _where(choice: jax.Array, one: Any, other: Any) -> Any:
 
 
 def _pick(weights: jax.Array, draw: jax.Array) -> jax.Array:
-    """A place along the last axis, in proportion to its weight."""
-    ends = sigmas.running_sum(weights.astype(float))
-    return lax.argmax((ends > draw * ends[..., -1:]) & (weights > 0), weights.ndim - 1, np.int32)
+    """A place along the first axis, in proportion to its weight."""
+    ends = jnp.cumsum(weights.astype(float), axis=0)
+    return (ends <= draw * ends[-1]).sum(0, dtype=jnp.int32)
 
 
 def _move(
@@ -143,23 +143,23 @@ def _move(
 def _move_cut(
     rows: jax.Array, leader: jax.Array, levels: jax.Array, draws: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """[k, L] add a cut, drop one, or shift one."""
-    level = np.arange(rows.shape[1], dtype=np.int32)
-    inside = (level > 0) & (level < levels)
-    cuts = (jnp.diff(rows, prepend=0) != 0) & inside
+    """[k, L] add a cut, drop one, or shift one. A level's label counts the cuts below it."""
+    level, own = np.arange(rows.shape[1], dtype=np.int32), rows[leader]
     adds, shifts = draws[0] < 0.3, (draws[0] >= 0.6) & (levels > 2)
-    adds = jnp.where(levels > 2, adds, ~cuts[leader].any())
-    among = jnp.where(adds, inside & ~cuts[leader], cuts[leader])
-    here = _pick(among, draws[1])
+    adds = jnp.where(levels > 2, adds, own.max() == 0)
+    among = jnp.where(adds, levels - 1 - own.max(), own.max())
+    passed = (jnp.where(adds, level - own, own) <= jnp.floor(draws[1] * among)) & (level < levels)
+    here = passed.sum(dtype=jnp.int32)
     reach = jnp.floor(levels.astype(float) ** (draws[2] ** 2)).astype(jnp.int32)
     there = here + jnp.where(draws[3] < 0.5, reach, -reach)
-    lands = ((level == there) & inside & ~cuts[leader]).any()
-    swaps = (
-        (cuts[:, here] != cuts[:, there])[:, None] & ((level == here) | (level == there)) & lands
+    cut_here, cut_there = (rows[:, at] != rows[:, at - 1] for at in (here, there))
+    lands = (there > 0) & (there < levels) & ~cut_there[leader]
+    moves = (among > 0) & (~shifts | (lands & (cut_here != cut_there)))
+    change = (level >= here).astype(jnp.int32) - (shifts & (level >= there))
+    rows += (
+        (moves * jnp.where(cut_here, -1, 1).astype(jnp.int32))[:, None] * change * (level < levels)
     )
-    cuts ^= among.any() & jnp.where(shifts, swaps, level == here)
-    log_odds = jnp.where(shifts | ~among.any(), 0, jnp.log(among.sum() / (levels - among.sum())))
-    return sigmas.running_sum(cuts.astype(jnp.int32)), log_odds
+    return rows, jnp.where(shifts | (among == 0), 0, jnp.log(among / (levels - among)))
 
 
 def _move_level(row: jax.Array, levels: jax.Array, draws: jax.Array, own: jax.Array) -> jax.Array:
@@ -183,59 +183,67 @@ def _merge(
     rule: Rule,
     pace: Pace,
 ) -> tuple[jax.Array, ...]:
-    """Each part in turn stays alone or joins an earlier pool. Gives the rest of a `State`."""
-    k, part = len(rules.adjacent), np.arange(pools.profile.shape[1], dtype=np.int32)
+    """Each part in turn stays alone or joins an earlier pool. Gives the rest of a `State`.
+
+    The chains are the last axis here, [H, B], so that every step is elementwise along them.
+    """
+    pools, draws = lax.optimization_barrier(
+        jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (pools, draws))
+    )
+    k, part = len(rules.adjacent), np.arange(len(pools.profile), dtype=np.int32)[:, None]
     cost = functools.partial(pool_costs, price=price, rule=rule)
 
-    def join(turn: jax.Array, pools: Pools, draw: jax.Array, greed: jax.Array, so_far: Any) -> Any:
-        totals, cells, costs, members, groups, log_chance = so_far
-        profile, present = pools.profile[turn], members >= 0
-        beside = present & rules.adjacent[profile][:, None]
-        apart = beside & ~sigmas.take(
-            blocks.touching([a[:, turn, None] for a in pools.extent], pools.extent), members.clip(0)
+    def any_in_group(flags: jax.Array, groups: jax.Array) -> jax.Array:
+        return ((groups[:, None] == part) & flags[:, None]).any(0)
+
+    def join(turn: jax.Array, so_far: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        totals, cells, costs, groups, log_chance = so_far
+        profile, touches = (
+            pools.profile[turn],
+            blocks.touching([a[:, turn, None] for a in pools.extent], pools.extent),
         )
-        allowed = (
-            (part < turn)
-            & (groups == part)
-            & ~present[profile]
-            & ~apart.any(0)
-            & (turn < pools.count)
-        )
+        allowed = (part < turn) & (groups == part) & (turn < pools.count)
         merged = cost(totals + totals[:, turn, None], cells + cells[turn])
         log_odds = greed * (costs + costs[turn] - merged)
-        # A pool that it does not touch yet is permissible only if a later part links the two.
-        log_odds = jnp.where(beside.any(0), log_odds, log_odds.clip(max=0) - 3)
-        log_odds = jnp.where(allowed, log_odds, jnp.where(part == turn, 0, -jnp.inf))
-        odds = jnp.exp(log_odds - log_odds.max())
-        choice = _pick(odds, draw[turn])
+        if k == 2:  # a pool of the first profile is still free if it has not grown
+            allowed &= touches & (pools.profile != profile) & (cells == pools.cells)
+        else:
+            beside = rules.adjacent[profile, pools.profile]
+            allowed &= ~any_in_group((pools.profile == profile) | (beside & ~touches), groups)
+            # A pool that it does not touch yet is permissible only if a later part links the two.
+            log_odds = jnp.where(any_in_group(beside, groups), log_odds, log_odds.clip(max=0) - 3)
+        log_odds = lax.optimization_barrier(
+            jnp.where(allowed, log_odds, jnp.where(part == turn, 0, -jnp.inf))
+        )
+        # In float32, which is far quicker. The correction uses these same odds, so stays exact.
+        odds = jnp.exp((log_odds + minimum(-log_odds)).clip(-60).astype(jnp.float32))
+        odds = lax.optimization_barrier(jnp.where(jnp.isinf(log_odds), 0, odds).astype(float))
+        choice = _pick(odds, draws[turn])
         grows = (part == choice) & (choice != turn)
         return (
             totals + grows * totals[:, turn, None],
             cells + grows * cells[turn],
             jnp.where(grows, merged, costs),
-            jnp.where(grows & (np.arange(k)[:, None] == profile), turn, members),
             jnp.where(part == turn, choice, groups),
-            log_chance + jnp.log(odds[choice] / odds.sum()),
+            log_chance + jnp.log((odds * (part == choice)).sum(0) / odds.sum(0)),
         )
 
-    costs = cost(pools.totals.swapaxes(0, 1), pools.cells)
-    members = jnp.where(pools.profile[:, None] == np.arange(k)[:, None], part, -1)  # [B, k, H]
-    groups, log_chance = jnp.broadcast_to(part, costs.shape), jnp.zeros(len(costs))
+    costs, real = cost(pools.totals, pools.cells), part < pools.count
+    groups, log_chance = jnp.broadcast_to(part, costs.shape), jnp.zeros(len(greed))
     if k > 1:
-        start = (pools.totals, pools.cells, costs, members, groups, log_chance)
-        each = jax.vmap(join, (None, 0, 0, 0, 0))
-        _, _, costs, members, groups, log_chance = lax.fori_loop(
-            1,
-            len(part) if pace.pools else pools.count.max().clip(max=len(part)),
-            lambda turn, so_far: each(jnp.int32(turn), pools, draws, greed, so_far),
-            start,
+        first, end = (pools.profile == 0).sum(0).min(), pools.count.max().clip(max=len(part))
+        turns = (np.int32(1), np.int32(len(part))) if pace.pools else (first.astype(jnp.int32), end)
+        *_, costs, groups, log_chance = lax.fori_loop(
+            *turns, join, (pools.totals, pools.cells, costs, groups, log_chance)
         )
-    real = part < pools.count[:, None]
     leads, fits = real & (groups == part), pools.count <= len(part)
     if k > 2:
-        fits &= (_permissible(members.swapaxes(1, 2) >= 0, rules) | ~leads).all(1)
-    score = jnp.where(fits, jnp.where(leads, costs, 0).sum(1), jnp.inf)
-    return real * (groups + 1), score, leads.sum(1, dtype=jnp.int32), log_chance
+        present = jax.vmap(
+            lambda own: any_in_group(real & (pools.profile == own), groups), out_axes=2
+        )(np.arange(k))
+        fits &= (_permissible(present, rules) | ~leads).all(0)
+    score = jnp.where(fits, jnp.where(leads, costs, 0).sum(0), jnp.inf)
+    return (real * (groups + 1)).T, score, leads.sum(0, dtype=jnp.int32), log_chance
 
 
 def _permissible(present: jax.Array, rules: Rules) -> jax.Array:

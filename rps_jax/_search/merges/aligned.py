@@ -10,7 +10,7 @@ import numpy as np
 from rps_jax._base.arrays import binary
 from rps_jax._kernels.merges import alignment
 from rps_jax._kernels.merges.alignment import Strips
-from rps_jax._kernels.scoring import Price, minimum, soft_minimum
+from rps_jax._kernels.scoring import Choose, Price, minimum, soft_minimum
 from rps_jax._runtime.devices import Devices
 from rps_jax._search.frontier import Tree
 from rps_jax._search.merges.groups import touching
@@ -20,6 +20,7 @@ from rps_jax._search.shortlist import Shortlist
 from rps_jax._search.task import Block, Scoring
 
 _MOST_STRIPS = 4
+_AT_ONCE = 2**28  # additions in one launch
 _HASTY_NODES = 2**17
 _WIDTH = 2**11
 
@@ -101,16 +102,34 @@ class Alignment:
             np.where(is_one, 0, np.inf),
         )
 
+    def tabulate(
+        self, strips: Strips, scoring: Scoring, choose: Choose, devices: Devices
+    ) -> alignment.Tables:
+        """In parts, between which the clock can stop the work."""
+        tables: alignment.Tables = devices.launch(alignment.blank, (), strips, code="hasty")
+        for order in alignment.schedule(self.levels, math.ceil(self.work / self.ways / _AT_ONCE)):
+            tables.fresh.block_until_ready()
+            tables = devices.launch(
+                alignment.tabulate,
+                (),
+                tables,
+                order,
+                strips,
+                scoring.price,
+                donate=True,
+                rule=scoring.rule,
+                choose=choose,
+            )
+        return tables
+
     def log_evidence(self, scoring: Scoring, eta: float, devices: Devices) -> float:
         """log Σ exp(−eta · score) over every partition of the pair."""
-        price = Price(*(eta * np.array(scoring.price)))
-        tabulate = functools.partial(
-            devices.launch, alignment.tabulate, (), rule=scoring.rule, choose=soft_minimum
+        scaled = dataclasses.replace(scoring, price=Price(*(eta * np.array(scoring.price))))
+        tables = (
+            self.tabulate(self.strips(way), scaled, soft_minimum, devices)
+            for way in range(self.ways)
         )
-        logs = [
-            -devices.fetch(tabulate(self.strips(way), price).fresh)[0] for way in range(self.ways)
-        ]
-        return float(np.logaddexp.reduce(logs))
+        return float(np.logaddexp.reduce([-devices.fetch(each.fresh)[0] for each in tables]))
 
 
 class AlignedTree(Tree):
@@ -193,11 +212,5 @@ class AlignedTree(Tree):
         )
 
     def _tabulate(self, way: int) -> tuple[alignment.Tables, Strips]:
-        strips, price, rule = (
-            self._devices.share(self._aligned.strips(way)),
-            self._scoring.price,
-            self._scoring.rule,
-        )
-        return self._devices.launch(
-            alignment.tabulate, (), strips, price, rule=rule, choose=minimum
-        ), strips
+        strips = self._devices.share(self._aligned.strips(way))
+        return self._aligned.tabulate(strips, self._scoring, minimum, self._devices), strips

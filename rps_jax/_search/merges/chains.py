@@ -16,6 +16,8 @@ from rps_jax._search.profile.padding import Padding
 from rps_jax._search.task import Block, Scoring, Surcharge
 
 _WORK = 2**19  # for each chain in one launch, in sums and comparisons
+_MANY_CELLS = 256
+_CACHES = 16  # a step has so many small parts that long rows matter more than the cache
 _MOST_STEPS = 32
 _SEARCHERS = 64
 _MOST_POOLS = 2**15
@@ -43,7 +45,9 @@ class Chains:
         self._may_overflow = self.capacity < min(cells, _MOST_POOLS)
         statistics = block.tallies[0].totals.shape[1]
         self._bytes = k * padding.bytes(statistics, 4 * self.capacity)
-        self.work = int(self._bytes / 16 + (k > 1) * (k + 8) * self.capacity**2)  # of one step
+        self.work = int(
+            self._bytes / 16 + (k > 1) * min(k, 8) ** 2 * self.capacity**2
+        )  # of one step
         self.steps = int(np.clip(1 << (_WORK // self.work).bit_length(), 4, _MOST_STEPS))
         counts = np.arange(1 << (self.capacity + elsewhere).bit_length())
         self._rules = self._tabulate(np.zeros(1) if surcharge is None else surcharge(counts))
@@ -88,19 +92,17 @@ class Chains:
             self._rules._replace(sampling=np.bool_(greed is None)),
             self._scoring.price,
         )
-        each = max(self._bytes, self._devices.scratch / _SEARCHERS * (not self._devices.wide))
-        pace = self._devices.pace(each, self.capacity)
-        size = (
-            self._devices.batch(len(ones), self._bytes)
-            if self._devices.wide
-            else _SEARCHERS * len(self._devices.devices)
-        )
+        pace = self._devices.pace(self._bytes / _CACHES, self.capacity)
+        size = self._devices.batch(min(len(ones), _SEARCHERS * 4), self._bytes, chunks=_CACHES)
+        size = size if self._devices.wide else min(size, _SEARCHERS * len(self._devices.devices))
         found: tuple[State, State] = self._devices.map(
             chains.advance,
             (state, setting),
             *shared,
             size=size,
-            code="scattering",
+            code="scattering"
+            if max(self._padding.cells, 16 * self._padding.extent.levels) > _MANY_CELLS
+            else "plain",
             rule=self._scoring.rule,
             steps=self.steps,
             pace=pace,

@@ -48,9 +48,13 @@ class LayoutTree(Tree):
         )
         self._pairs = Pairs(block, lists, scoring, padding, devices.exact)
         self._paths, self._pools = self._pairs.paths, self._pairs.pools
-        self._size = 1 + max(
-            32 if len(lists) > 2 else 1024, 1 << (max(map(len, lists)) - 1).bit_length()
-        )
+        longest = max(map(len, lists))
+        sizes = (
+            *(32, 256) * (len(lists) > 2),
+            1024,
+            1 << (longest - 1).bit_length(),
+        )  # each compiles
+        self._size = 1 + next(size for size in sizes if size >= longest)
         self._code: Code = (
             "hasty" if math.prod(map(len, lists)) <= 2**32 and len(lists) <= 4 else "plain"
         )

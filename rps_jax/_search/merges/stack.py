@@ -7,18 +7,20 @@ import jax
 import numpy as np
 
 from rps_jax._kernels.merges.blocks import Profiles
+from rps_jax._kernels.sigmas import Extent
 from rps_jax._search.profile.padding import Padding, bucket
 from rps_jax._search.task import Block
 
 
 def padding_for(blocks: Sequence[Block]) -> Padding:
-    padding = Padding.around(tally for block in blocks for tally in block.tallies)
-    axes = max(len(set().union(*block.features)) for block in blocks)
-    width = max(block.columns[-1] for block in blocks)
+    """Tighter than a single profile's, since a chain pays for it at every step."""
+    tallies = [tally for block in blocks for tally in block.tallies]
     extent = dataclasses.replace(
-        padding.extent, axes=bucket(max(axes, padding.extent.axes)), bytes=bucket(max(width, 4))
+        Extent.around(tally.grid for tally in tallies),
+        axes=max(1, *(len(set().union(*block.features)) for block in blocks)),
+        bytes=max(1, *(block.columns[-1] for block in blocks)),
     )
-    return dataclasses.replace(padding, extent=extent)
+    return Padding(extent, bucket(max(16, *(len(tally.cells) for tally in tallies))), ())
 
 
 def places(block: Block) -> list[np.ndarray]:
