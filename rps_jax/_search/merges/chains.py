@@ -112,7 +112,7 @@ class Chains:
     def is_crowded(self, state: State) -> bool:
         """Whether so many states are near `capacity` that more room might change the sample."""
         return (
-            self._may_overflow and np.mean((state.groups > 0).sum(1) > 0.6 * self.capacity) > 0.01
+            self._may_overflow and np.mean((state.groups > 0).sum(1) > 0.75 * self.capacity) > 0.02
         )
 
     def leaves(self, state: State) -> Nodes:
