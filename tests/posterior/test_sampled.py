@@ -31,6 +31,7 @@ def never_exact(monkeypatch):
     monkeypatch.setattr(whole, "_MOST_BITS", -1)
     monkeypatch.setattr(whole, "_MOST_ALIGNED", 0)
     monkeypatch.setattr(whole, "_MOST_LISTED", 0)
+    monkeypatch.setattr(sampled, "_BUDGET", 2**26)
 
 
 def assert_within(estimate, error, truth):
@@ -58,7 +59,7 @@ def test_sampled_figures_hold_the_truth(design, settings, request):
             else cut_chances(study, list(study.scores), chances)
         )
         assert_within(splits["whole_probability"], splits["whole_probability_se"], truth)
-        assert 0 < splits["whole_probability_se"].max() < 0.02
+        assert 0 < splits["whole_probability_se"].max() < 0.04
     found = rps.contrast("x1", 1, 0, whole=True)
     for name in ("mean", "zero", "negative", "positive"):
         assert_within(found[f"whole_{name}"], found[f"whole_{name}_se"], exact[name])

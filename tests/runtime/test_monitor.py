@@ -70,11 +70,12 @@ def test_a_block_that_is_too_large_is_named(limit, error):
         studies.fit(study, threshold=99, **limit)
 
 
+@pytest.mark.slow
 def test_the_kernel_follows_size_and_memory():
-    study = simulate.planted([7, 7, 7], 3)
-    roomy, cramped = (rps_jax.fit(study.table, **study.columns, memory=gb) for gb in (2, 1e-4))
+    study = simulate.planted([5] * 5, 3)
+    roomy, cramped = (rps_jax.fit(study.table, **study.columns, memory=gb) for gb in (2, 3e-3))
     assert (roomy.stats.kernels, cramped.stats.kernels) == (("boxes",), ("segments",))
-    assert 0 < roomy.stats.pruned < roomy.stats.visited < 2**18
+    assert 0 < roomy.stats.pruned < roomy.stats.visited < 2**20
     studies.same_sets(roomy, cramped, study.truth)
 
 

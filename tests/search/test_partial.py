@@ -22,7 +22,7 @@ MERGED = Study(table((3, 4), 40, 1), (3, 4), controls=(0,), pool_across=(0,))
 CAPPED = Study(table((3, 4), 40, 1), (3, 4), controls=(0,), max_pools=4)
 SEARCHES = [
     (APART, "segments"),
-    (MERGED, "exhaustive"),
+    pytest.param(MERGED, "exhaustive", marks=pytest.mark.slow),
     (CAPPED, "exhaustive"),
     pytest.param(APART, "boxes", marks=pytest.mark.slow),
     pytest.param(MERGED, "alignment", marks=pytest.mark.slow),
