@@ -32,9 +32,9 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def warm(work: Callable[[], Any]) -> float:
-    """The median of up to nine calls, stopping after three seconds."""
+    """The median of up to nine calls, stopping after two seconds."""
     times: list[float] = []
-    while not times or (len(times) < 9 and sum(times) < 3):
+    while not times or (len(times) < 9 and sum(times) < 2):
         times.append(timed(work)[0])
     return statistics.median(times)
 

@@ -122,15 +122,12 @@ def _studies(studies: Results) -> str:
             [name, f"{_time(studies[key]['warm'])} warm, {_time(studies[key]['first'])} at first"]
             for name, key in unordered.items()
         ),
-        *(
-            [
-                f"The sampler's coverage of `{name}`",
-                "{estimate:.2e} ± {error:.1e} in {seconds:.0f} s; exactly {exact:.2e}".format(
-                    **studies[name]
-                ),
-            ]
-            for name in ("reach/line", "reach/telomere")
-        ),
+        [
+            "The sampler's coverage of `reach/line`",
+            "{estimate:.2e} ± {error:.1e} in {seconds:.0f} s; exactly {exact:.2e}".format(
+                **studies["coverage"]
+            ),
+        ],
         [
             "`splits(whole=True)` on `pooling/microcredit`",
             "largest standard error {error:.3f} in {seconds:.0f} s".format(**sampling),

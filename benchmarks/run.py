@@ -85,7 +85,7 @@ def hard(folder: str) -> Rows:
         data = {"kind": "planted", "levels": [19] * 3, "seed": seed, "spread": 0.3}
         yield (
             f"a weak signal on 19 × 19 × 19, seed {seed}",
-            measure("hard", folder=folder, seconds=30, data=data),
+            measure("hard", folder=folder, seconds=20, data=data),
         )
 
 
@@ -93,15 +93,14 @@ def studies(folder: str) -> Rows:
     for name in ("unordered/voting", "unordered/conjoint"):
         yield name, measure("case", folder=folder, name=name)
     yield "unordered", measure("unordered")
-    for name in ("reach/line", "reach/telomere"):
-        yield name, measure("coverage", folder=folder, name=name)
+    yield "coverage", measure("coverage", folder=folder, name="reach/line")
     for job in ("sampling", "limits", "analyses"):
         yield job, measure(job, folder=folder)
     yield "conjoint", measure("conjoint", folder=folder, seconds=30)
 
 
 def runtime() -> Rows:
-    for m, r in [(3, 4), (5, 4), (7, 4), (9, 4), (3, 6), (3, 12), (3, 20)]:
+    for m, r in [(3, 4), (5, 4), (8, 4), (3, 6), (3, 20)]:
         record = measure("runtime", features=m, r=r, against_baseline=m * (r - 2) <= 14)
         yield f"M={m}, R={r}", record | {"M": m, "R": r}
 

@@ -10,7 +10,7 @@ import numpy as np
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import bounds, boxes, tolls
-from rps_jax._kernels.axes import listed, walk
+from rps_jax._kernels.axes import walk
 from rps_jax._kernels.loops import Pace
 from rps_jax._kernels.sigmas import Extent
 from rps_jax._runtime.devices import Code, Devices, pad
@@ -23,7 +23,7 @@ _DEAR = 2**10  # entries: so long a row is worth keeping
 _AT_ONCE = 2**27  # entries that one launch streams
 _LEAST_BYTES = 2**13  # for a node, which keeps small batches from being mostly padding
 _PAGE = 2**12
-_HASTY_WORK = 2**24
+_FEW_BOXES = 2**15
 _CHUNKS = 16
 _LIGHT = 64
 
@@ -43,7 +43,6 @@ class BoxTable:
 
     def __init__(self, tally: Tally, scoring: Scoring, devices: Devices, extent: Extent) -> None:
         self.grid, self.extent = tally.grid, extent
-        self.work = 0  # that the search has asked for, in entries read
         self.tolls: tolls.Tolls | None = None
         self._devices, self._exact, self._rule = devices, devices.exact, scoring.rule
         self._source = self._exact.share(boxes.Source(tally.dense, scoring.price))
@@ -71,27 +70,12 @@ class BoxTable:
 
     def tighten(self, unit: float, steps: int) -> None:
         """Raise the bounds by tuning tolls on the bits. `unit` is about a pool's price."""
-        short = all(
-            walk(axis) is listed for axis in self.grid.axes
-        )  # then a step is mostly matrices
-        static: dict[str, Any] = {
-            "grid": self.grid,
-            "rule": self._rule,
-            "code": "hasty" if short else "plain",
-        }
         for _ in range(steps):
             self._root.block_until_ready()  # or the clock would not see the steps that are queued
             charged = self.tolls or self._exact.share(tolls.Tolls.none(self.grid))
+            state = (self._source, self._relaxed, charged, np.float64(unit))
             self.charge(
-                self._exact.launch(
-                    tolls.uphill,
-                    (),
-                    self._source,
-                    self._relaxed,
-                    charged,
-                    np.float64(unit),
-                    **static,
-                )
+                self._exact.launch(tolls.uphill, (), *state, grid=self.grid, rule=self._rule)
             )
 
     def charge(self, charged: tolls.Tolls) -> None:
@@ -234,15 +218,15 @@ class BoxTable:
             ),
         }
         if view.step is not None:
-            static["pace"], code = _few(static["pace"]), "hasty"
+            static["pace"] = _few(static["pace"])
         return devices.launch(bounds.price, (pieces,), table, view, code=code, **static)
 
     def _code(self, place: int, *, walking: bool = False) -> Code:
-        """Hasty until the search proves long, and wherever few nodes can reach the axis."""
+        """Hasty, if few nodes can reach this axis or another like it."""
         axis = self.grid.axes[place]
         last = max(at for at, other in enumerate(self.grid.axes) if other == axis)
         nodes = self.grid[: last + (walking and walk(axis).steps(axis) > 1)].sigmas
-        return "hasty" if nodes <= _LIGHT or self.work < _HASTY_WORK else "plain"
+        return "hasty" if nodes <= _LIGHT else "plain"
 
     def _view(self, grid: Grid, place: int, offset: int) -> bounds.View:
         strides = np.zeros(self.extent.axes, np.int32)
@@ -273,7 +257,7 @@ class BoxTable:
                     self._over_slabs(boxes.stream, on_cells, part, parts=parts).block_until_ready()
                 )
         static: dict[str, Any] = {"grid": self.grid, "entries": slab_entries(devices)}
-        static["code"] = "hasty" if self.grid.boxes < _HASTY_WORK // 64 else "plain"
+        static["code"] = "hasty" if self.grid.boxes < _FEW_BOXES else "plain"
         self._relaxed, self._root = devices.launch(
             tolls.relaxations, (), widest, self.tolls, **static
         )

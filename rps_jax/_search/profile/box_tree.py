@@ -17,7 +17,7 @@ _BEAM = 16
 _STARTS, _SWEEPS = 48, 8  # of coordinate descent
 _FIRST_WORK = 2**25  # entries of the table, after reading which a better incumbent is worth finding
 _NODE_WORK = 2**12
-_STEP_WORK = 2**24  # about what a step of the tolls costs, besides its pass over the table
+_STEP_WORK = 3 * 2**23  # about what a step of the tolls costs, besides its pass over the table
 _TOLL_STEPS = (8, 16, 32)  # for each further round of strengthening
 
 
@@ -49,8 +49,7 @@ class BoxTree(Tree):
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
         depth = int(nodes.depth[0])
         place, step = self._steps[depth]
-        self._work += (work := self._reads(nodes))
-        self._table.work += work
+        self._work += self._reads(nodes)
         parents, priced = self._price(nodes, place, step)
         limit = shortlist.limit(nodes.pools.min(keepdims=True))[0]
         path, bound = self._table.children(nodes.path, parents, priced, place, step, limit)
