@@ -14,7 +14,7 @@ from rps_jax._posterior import sampled, whole
 
 slow = pytest.mark.slow
 DESIGNS = [
-    (((3, 5), {}), {}),
+    pytest.param(((3, 5), {}), {}, marks=slow),
     pytest.param(studies.PAIRS[0], {}, marks=slow),
     pytest.param(studies.PAIRS[2], {"prior": "covariance", "penalty": 0.002}, marks=slow),
     pytest.param(studies.APART[4], {"max_pools": 5}, marks=slow),

@@ -13,7 +13,7 @@ from studies import KERNELS, check, fit, table
 MERGED = Study(table((3, 4), 40, 2), (3, 4), controls=(0,), pool_across=(0,))
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("precision", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_several_devices_find_the_same_set(kernel, precision):
     rps = check(MERGED, {"tau": 0.8}, kernel=kernel, devices=3, batch_limit=2, precision=precision)

@@ -18,6 +18,7 @@ from rps_jax import simulate
 from rps_jax._runtime.monitor import Monitor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", studies.KERNELS)
 @pytest.mark.parametrize("roles", [{}, studies.PAIRS[0][1]], ids=["apart", "merged"])
 def test_a_second_fit_compiles_nothing(kernel, roles, caplog):

@@ -1,6 +1,7 @@
 """The engine against the brute force."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -33,7 +34,8 @@ PRIORS = {
 }
 
 
-EACH_KERNEL = [*KERNELS[:2], pytest.param("boxes", marks=pytest.mark.slow)]  # it compiles most
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+EACH_KERNEL = [*KERNELS[:2], slow("boxes")]  # it compiles most
 
 
 @pytest.mark.parametrize(
@@ -59,7 +61,7 @@ def test_merged_members_are_those_of_the_four_rules(kernel, designs, data, thres
     check(data.draw(studies.studies(designs)), threshold, kernel=kernel)
 
 
-@pytest.mark.parametrize("kernel", EACH_KERNEL)
+@pytest.mark.parametrize("kernel", [KERNELS[0], *map(slow, KERNELS[1:])])
 @pytest.mark.parametrize("design", studies.UNORDERED, ids=str)
 @given(data=st.data(), threshold=thresholds, prior=st.sampled_from(["pools", "covariance"]))
 def test_unordered_features_in_every_role(kernel, design, data, threshold, prior):
@@ -155,6 +157,7 @@ def test_float32_tells_near_ties_apart(kernel):
             assert len(fit(study, kernel, threshold=score + nudge, precision="float32")) == size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS[1:])
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
 def test_float32_survives_outcomes_beyond_its_range(kernel, unit):
