@@ -32,7 +32,8 @@ class Stopped(Exception):
 
     @property
     def limit(self) -> str:
-        return {TimeoutError: "time_limit=", OutOfMemory: "memory="}.get(type(self.cause), "Ctrl-C")
+        names: dict[type, str] = {TimeoutError: "time_limit=", OutOfMemory: "memory="}
+        return names.get(type(self.cause), "Ctrl-C")
 
 
 class Attempt:

@@ -232,7 +232,9 @@ def _merge(
     groups, log_chance = jnp.broadcast_to(part, costs.shape), jnp.zeros(len(greed))
     if k > 1:
         first, end = (pools.profile == 0).sum(0).min(), pools.count.max().clip(max=len(part))
-        turns = (np.int32(1), np.int32(len(part))) if pace.pools else (first.astype(jnp.int32), end)
+        turns: tuple[Any, Any] = (
+            (np.int32(1), np.int32(len(part))) if pace.pools else (first.astype(jnp.int32), end)
+        )
         *_, costs, groups, log_chance = lax.fori_loop(
             *turns, join, (pools.totals, pools.cells, costs, groups, log_chance)
         )
