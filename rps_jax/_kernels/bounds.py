@@ -21,61 +21,93 @@ from rps_jax._kernels.loops import Flags, Pace, count_flags, for_each_flag, pack
 from rps_jax._kernels.scoring import Rule, minimum
 from rps_jax._kernels.sigmas import Layout
 
-_ROWS_AT_ONCE = 2**9  # entries of a table that one node reads in a turn, or one row if longer
+_ROWS_AT_ONCE = 2**9  # entries of a table that one node reads in a turn
 
 
 class View(NamedTuple):
-    """Where a table keeps the costs of one axis's pieces."""
+    """Where a table keeps its rows."""
 
     offset: Any  # where it starts in its array
     strides: Any  # [A] of the axes to sum over; 0 for the others
-    step: Any = None  # from one piece to the next, unless they lie side by side
 
 
 class Pieces(NamedTuple):
     numbers: Any  # [B, A, L] each axis's pieces, in order
     counts: Any  # [B, A]
+    closed: Any  # [B] on the unfinished axis, the levels below its last cut
     real: Any  # [B] false for padding
 
 
-def decode(paths: jax.Array, real: jax.Array, layout: Layout, *, pace: Pace) -> Pieces:
-    """[B, bytes]"""
+def decode(
+    paths: jax.Array, real: jax.Array, layout: Layout, unfinished: jax.Array, *, pace: Pace
+) -> Pieces:
+    """[B, bytes]. The last piece of an `unfinished` axis, [A], is still open and is left out."""
 
-    def pieces(paths: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def pieces(paths: jax.Array) -> tuple[jax.Array, ...]:
         labels = sigmas.tilings(sigmas.unpack(paths), layout)
-        return sigmas.piece_numbers(labels, layout), sigmas.piece_counts(labels)
+        counts = sigmas.piece_counts(labels) - unfinished
+        closed = (unfinished[:, None] & (labels < counts[..., None])).sum((1, 2), dtype=jnp.int32)
+        return sigmas.piece_numbers(labels, layout), counts, closed
 
     return Pieces(*pace.map(pieces, real, paths), real)  # type: ignore[call-arg]
 
 
-def price(pieces: Pieces, table: jax.Array, view: View, *, axis: Axis, pace: Pace) -> jax.Array:
-    """[B, I + states] each piece's cost, then for a long axis the least to go from each state."""
-    chex.assert_rank([pieces.numbers, table], [3, 1])
-    at_once = int(np.clip(_ROWS_AT_ONCE // axis.pieces, 1, 8))
+def pool_rows(pieces: Pieces, view: View, pool: jax.Array | np.ndarray) -> jax.Array:
+    """[X] pool numbers -> [B, X] where each node has the row of each; −1 past its last pool."""
+    places = (pieces.numbers * view.strides[:, None]).reshape(-1, pieces.numbers.shape[2])
+    counts = jnp.where(view.strides > 0, pieces.counts, 1)
+    digits = sigmas.digits(pool, counts.clip(1)).reshape(-1, len(pool))
+    steps = sigmas.read(places, jnp.arange(len(places), dtype=jnp.int32), digits)
+    starts = sum(jnp.unstack(steps.reshape(len(counts), -1, len(pool)), axis=1), view.offset)
+    return jnp.where(pool < counts.prod(1, dtype=jnp.int32)[:, None], starts, -1)
+
+
+def add_rows(sums: jax.Array, table: jax.Array, starts: jax.Array) -> jax.Array:
+    """[B, X] plus the entries of a flat table from each of `starts` [B, rows], unless −1."""
 
     def read(start: jax.Array) -> jax.Array:
-        if view.step is None:
-            return lax.dynamic_slice(table, (start,), (axis.pieces,), allow_negative_indices=False)
-        return sigmas.take(table, start + view.step * np.arange(axis.pieces, dtype=np.int32))
+        return lax.dynamic_slice(table, (start,), sums.shape[1:], allow_negative_indices=False)
 
-    def costs(numbers: jax.Array, counts: jax.Array) -> jax.Array:
-        places = (numbers * view.strides[:, None]).reshape(-1, numbers.shape[2])
-        counts = jnp.where(view.strides > 0, counts, 1)
-        pools, each_axis = counts.prod(1, dtype=jnp.int32), jnp.arange(len(places), dtype=jnp.int32)
+    # A product, since `where` would keep a CPU from using vectors.
+    return sum(
+        ((at[:, None] >= 0).astype(sums.dtype) * jax.vmap(read)(at) for at in starts.T), sums
+    )
 
+
+def price(
+    pieces: Pieces,
+    table: jax.Array,
+    view: View,
+    charges: jax.Array | None,
+    *,
+    axis: Axis,
+    pace: Pace,
+) -> jax.Array:
+    """[B, I + states] each piece's cost, then for a long axis the least to go from each state.
+
+    `charges` are [L, I], by the number of closed levels.
+    """
+    chex.assert_rank([pieces.numbers, table], [3, 1])
+    at_once = int(np.clip(_ROWS_AT_ONCE // axis.pieces, 4, 8))
+
+    def costs(pieces: Pieces) -> jax.Array:
         def add(turn: jax.Array, costs: jax.Array) -> jax.Array:
             pool = turn * at_once + np.arange(at_once, dtype=np.int32)
-            steps = sigmas.read(places, each_axis, sigmas.digits(pool, counts).reshape(-1, at_once))
-            starts = sum(jnp.unstack(steps.reshape(len(counts), -1, at_once), axis=1), view.offset)
-            rows = jnp.where(
-                (pool < pools[:, None])[..., None], jax.vmap(jax.vmap(read))(starts), 0
-            )
-            return sum(jnp.unstack(rows, axis=1), costs)
+            return add_rows(costs, table, lax.optimization_barrier(pool_rows(pieces, view, pool)))
 
-        none = jnp.zeros((len(counts), axis.pieces), table.dtype)
-        return _with_to_go(lax.fori_loop(0, pace.turns(pools, at_once), add, none), axis)
+        pools = jnp.where(view.strides > 0, pieces.counts, 1).prod(1, dtype=jnp.int32)
+        none = jnp.zeros((len(pools), axis.pieces), table.dtype)
+        first = none if charges is None else charges[pieces.closed]
+        return with_to_go(lax.fori_loop(0, pace.turns(pools, at_once), add, first), axis)
 
-    return pace.map(costs, pieces.real, pieces.numbers, pieces.counts)
+    return pace.map(costs, pieces.real, pieces)
+
+
+def cheapest(priced: jax.Array, *, axis: Axis) -> jax.Array:
+    """[B] the cost of each node's best row."""
+    if walk(axis) is listed:
+        return boxes.cheapest(priced, axis)
+    return priced[:, axis.pieces]
 
 
 def price_from_sums(
@@ -85,20 +117,18 @@ def price_from_sums(
     layout: Layout,
     *,
     grid: Grid,
-    place: int,
     rule: Rule,
     pace: Pace,
 ) -> jax.Array:
-    """As `price`, for the axis at `place` given all the others, where no table is stored."""
-    axis, others = grid.axes[place], [a for a in range(len(grid.axes)) if a != place]
-    across = grid.cells // axis.levels
-    totals = jnp.moveaxis(source.totals, place, -2).reshape(across, -1)  # [cells, L · S]
+    """As `price`, for the last axis, where no table is stored."""
+    axis, across = grid.axes[-1], grid[:-1].cells
+    totals = source.totals.reshape(across, -1)  # [cells, L · S]
     at_once = min(across, max(16, 2**12 // axis.pieces))
 
     def costs(labels: jax.Array) -> jax.Array:
         counts, pool = sigmas.piece_counts(labels), jnp.zeros((), jnp.int32)
-        for a in others:
-            pool = pool[..., None] * counts[a] + labels[a, : grid.shape[a]]
+        for a, levels in enumerate(grid.shape[:-1]):
+            pool = pool[..., None] * counts[a] + labels[a, :levels]
         capacity = -(-across // at_once) * at_once
         sums = jax.ops.segment_sum(totals, pool.ravel(), capacity)
         cells = jax.ops.segment_sum(jnp.ones(across), pool.ravel(), capacity)
@@ -114,7 +144,7 @@ def price_from_sums(
         return lax.fori_loop(0, pace.turns(pool + 1, at_once), add, jnp.zeros(axis.pieces))
 
     def priced(paths: jax.Array) -> jax.Array:
-        return _with_to_go(jax.vmap(costs)(sigmas.tilings(sigmas.unpack(paths), layout)), axis)
+        return with_to_go(jax.vmap(costs)(sigmas.tilings(sigmas.unpack(paths), layout)), axis)
 
     return pace.map(priced, real, paths)
 
@@ -122,6 +152,7 @@ def price_from_sums(
 def prune(
     paths: jax.Array,
     parents: jax.Array,
+    spent: jax.Array | None,
     priced: jax.Array,
     at: jax.Array,
     limit: jax.Array,
@@ -131,19 +162,18 @@ def prune(
 ) -> tuple[Flags, jax.Array | None]:
     """Which children have bounds at most `limit`, and those bounds, [B, choices].
 
-    `parents` [B] count from 1 among the rows of `priced`, and are 0 for padding. `at` holds the
-    axis's first bit, and the step to take on it.
+    `parents` [B] count from 1 among the rows of `priced`, and are 0 for padding. `spent` is as in
+    `intervals.options`. `at` holds the axis's first bit, and the step to take on it.
     """
 
-    def options(paths: jax.Array, parents: jax.Array) -> tuple[jax.Array, Any]:
-        row = _row(sigmas.unpack(paths), at[0], axis)
-        bounds = walk(axis).options(row, at[1], priced, parents.astype(jnp.int32).clip(1) - 1, axis)
+    def options(paths: jax.Array, parents: jax.Array, *spent: jax.Array) -> tuple[jax.Array, Any]:
+        row, own = _row(sigmas.unpack(paths), at[0], axis), parents.astype(jnp.int32).clip(1) - 1
+        bounds = walk(axis).options(row, at[1], priced, own, axis, *spent)
+        alive = pack((bounds <= limit) & (parents > 0)[:, None])
         # A listed axis has so many choices that it is quicker to price the survivors again.
-        return pack((bounds <= limit) & (parents > 0)[:, None]), None if walk(
-            axis
-        ) is listed else bounds
+        return alive, None if walk(axis) is listed else bounds
 
-    alive, bounds = pace.map(options, parents, paths, parents)
+    alive, bounds = pace.map(options, parents, paths, parents, *jax.tree.leaves(spent))
     return count_flags(alive), bounds
 
 
@@ -173,34 +203,7 @@ def survivors(
     return for_each_flag(build, flags, skip, page, pace)
 
 
-def best_rows(
-    paths: jax.Array,
-    real: jax.Array,
-    priced: jax.Array,
-    first: jax.Array,
-    *,
-    axis: Axis,
-    pace: Pace,
-) -> tuple[jax.Array, jax.Array]:
-    """Each Σ with the cheapest row for the axis whose bits start at `first`, and its cost."""
-
-    def best(parents: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def decide(row: jax.Array, step: Any) -> tuple[jax.Array, jax.Array]:
-            bounds = walk(axis).options(row, step, priced, parents, axis)
-            return walk(axis).extend(row, step, lax.argmin(bounds, 1, np.int32), axis), bounds.min(
-                1
-            )
-
-        steps = np.arange(walk(axis).steps(axis), dtype=np.int32)
-        row, costs = lax.scan(decide, jnp.zeros((len(parents), axis.bits), bool), steps)
-        return row, costs[-1]
-
-    row, costs = pace.map(best, real, jnp.arange(len(paths), dtype=jnp.int32))
-    cuts = lax.dynamic_update_slice_in_dim(sigmas.unpack(paths), row, first, axis=1)
-    return jnp.packbits(cuts, axis=1), costs
-
-
-def _with_to_go(costs: jax.Array, axis: Axis) -> jax.Array:
+def with_to_go(costs: jax.Array, axis: Axis) -> jax.Array:
     if walk(axis) is listed:
         return costs
     return jnp.hstack([costs, recursion(axis).to_go(costs.T, axis.levels, minimum).T])

@@ -21,9 +21,11 @@ from jax import lax
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels.axes import intervals, recursion
+from rps_jax._kernels.loops import in_chunks
 from rps_jax._kernels.scoring import Price, Rule, minimum, pool_costs
 
 _SHORT = 9
+_LONGEST_UNROLLED = 12
 _LONGEST_MATRIX = 32  # a membership matrix has L³/2 entries
 
 
@@ -49,20 +51,6 @@ def row_costs(
     sums = piece_sums(totals.transpose(1, 2, 0).reshape(axis.levels, -1), axis)
     return pool_costs(
         sums.reshape(-1, len(totals), axis.pieces), cells[:, None] * axis.lengths, price, rule
-    )
-
-
-def write_rows(
-    table: jax.Array, first: jax.Array, rows: jax.Array, source: Source, *, grid: Grid, rule: Rule
-) -> jax.Array:
-    """Put the table's rows for these boxes of the earlier axes into a flat array, from `first`."""
-    inside, axis = jnp.ones((len(rows), 1)), grid.axes[-1]
-    for earlier, piece in zip(
-        grid.axes, jnp.unravel_index(rows, [a.pieces for a in grid.axes[:-1]])
-    ):
-        inside = narrow(inside, piece, earlier)
-    return lax.dynamic_update_slice(
-        table, rows_of(inside, source, axis, rule).ravel(), [first * axis.pieces]
     )
 
 
@@ -151,95 +139,39 @@ def box_means(
 def relax(table: jax.Array, tolls: jax.Array | None, grid: Grid, entries: int) -> jax.Array:
     """[boxes] -> [boxes / I] drop the last axis. `tolls` are [cells of the others, J]."""
     chex.assert_shape(table, (grid.boxes,))
-    split = outer_axes(grid, 1, entries)
-    cheapest = functools.partial(_cheapest, grid=grid[split:])
-    slabs = table.reshape(grid[:split].boxes, -1), _by_slab(tolls, grid[:split])
-    return in_chunks(cheapest, entries // grid[split:].boxes, *slabs).ravel()
+    split, last = outer_axes(grid, 1, entries), grid.axes[-1]
+
+    def relaxed(slabs: jax.Array, tolls: jax.Array | None) -> jax.Array:
+        costs = slabs.reshape(-1, last.pieces)
+        if tolls is not None:
+            tolls = box_totals(tolls, grid[split:-1], last.bits)
+            costs += recursion(last).piece_tolls(tolls, last).T
+        return cheapest(costs, last).reshape(len(slabs), -1)
+
+    slabs = table.reshape(grid[:split].boxes, -1), by_slab(tolls, grid[:split])
+    return in_chunks(relaxed, entries // grid[split:].boxes, *slabs).ravel()
 
 
-def _cheapest(costs: jax.Array, tolls: jax.Array | None, *, grid: Grid) -> jax.Array:
-    """For B slabs: [B, boxes], [B, cells of all but the last axis · J] -> [B, boxes / I]"""
-    slabs, last = len(costs), grid.axes[-1]
-    if tolls is not None:
-        tolls = tolls.reshape(slabs, -1, last.bits).transpose(1, 2, 0)
-        tolls = box_sums(tolls, grid[:-1]).reshape(last.bits, -1)
-    return (
-        recursion(last)
-        .whole(costs.reshape(-1, last.pieces).T, last.levels, minimum, tolls)
-        .reshape(slabs, -1)
-    )
+def cheapest(costs: jax.Array, axis: Axis) -> jax.Array:
+    """[X, I] -> [X] the cost of the best tiling."""
+    if axis.ordered and axis.levels <= _LONGEST_UNROLLED:
+        return intervals.unrolled(list(jnp.unstack(costs, axis=1)), axis.levels)
+    return recursion(axis).whole(costs.T, axis.levels, minimum)
 
 
-def _by_slab(values: jax.Array | None, outer: Grid) -> jax.Array | None:
+def by_slab(values: jax.Array | None, outer: Grid) -> jax.Array | None:
+    """[cells, X] -> [slabs, cells of the other axes · X]"""
     return None if values is None else box_sums(values, outer).T
 
 
-def stream(
-    source: Source,
-    tolls: jax.Array | None,
-    part: jax.Array,
-    *,
-    parts: int,
-    grid: Grid,
-    rule: Rule,
-    entries: int,
-) -> jax.Array:
-    """One of so many parts of the first relaxation, made without storing the table.
-
-    `tolls` are on cells. The parts are of one length, so the last may run past the end.
-    """
-    last, price = grid.axes[-1], source.price
-
-    def some(*rows: Any) -> Any:
-        length = -(-len(rows[0]) // parts)
-        places = part * length + np.arange(length)
-        return rows if parts == 1 else jax.tree.map(lambda a: a.at[places].get(mode="clip"), rows)
-
-    if last.levels > _LONGEST_MATRIX:  # even one slab's sums would leave the cache
-        totals = box_sums(source.totals, grid[:-1]).T.reshape(grid[:-1].boxes, last.levels, -1)
-        cheapest = functools.partial(_cheapest_from_sums, price=price, rule=rule)
-        chunk = max(64, entries // (4 * totals[0].size))
-        return in_chunks(
-            cheapest, chunk, *some(totals, box_cells(grid[:-1]), _by_slab(tolls, grid[:-1]))
-        )
-
-    split = outer_axes(grid, source.totals.shape[-1], entries)
-
-    def relaxed(totals: jax.Array, cells: jax.Array, tolls: jax.Array | None) -> jax.Array:
-        return _cheapest(pool_costs(totals, cells, price, rule), tolls, grid=grid[split:])
-
-    return _over_slabs(
-        relaxed, source, grid, entries, _by_slab(tolls, grid[:split]), pick=some
-    ).ravel()
-
-
-def in_chunks(function: Callable[..., jax.Array], chunk: int, *rows: Any) -> jax.Array:
-    """`function(*rows)`, so many rows at a time. The last chunk overlaps the one before."""
-    count = len(rows[0])
-    turns = -(-count // max(1, chunk))
-    if turns == 1:
-        return function(*rows)
-    chunk = -(-count // turns)
-
-    @jax.jit
-    def run(first: jax.Array) -> jax.Array:
-        return function(*jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, chunk), rows))
-
-    def fill(turn: jax.Array, results: jax.Array) -> jax.Array:
-        return lax.dynamic_update_slice_in_dim(results, run(turn * chunk), turn * chunk, 0)
-
-    shape = run.eval_shape(jnp.int32(0))
-    blank = jnp.zeros((count, *shape.shape[1:]), shape.dtype)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(turns), fill, blank)
+def box_totals(slabs: jax.Array, inner: Grid, columns: int) -> jax.Array:
+    """[B, cells · columns] -> [columns, B · boxes]"""
+    by_cell = slabs.reshape(len(slabs), inner.cells, columns).transpose(1, 2, 0)
+    return box_sums(by_cell, inner).reshape(columns, -1)
 
 
 def _over_slabs(
-    function: Callable[..., jax.Array],
-    source: Source,
-    grid: Grid,
-    entries: int,
-    *more: Any,
-    pick: Callable[..., Any] = lambda *rows: rows,
+    function: Callable[..., jax.Array], source: Source, grid: Grid, entries: int, *more: Any
 ) -> jax.Array:
     """`function(totals [S, B, boxes], cells [B, boxes], *more)` for B slabs at a time."""
     statistics = source.totals.shape[-1]
@@ -247,33 +179,11 @@ def _over_slabs(
     outer, inner = grid[:split], grid[split:]
 
     def run(slabs: jax.Array, cells: jax.Array, *more: Any) -> jax.Array:
-        totals = slabs.reshape(len(slabs), inner.cells, statistics).transpose(1, 2, 0)
-        totals = box_sums(totals, inner).reshape(statistics, len(slabs), -1)
+        totals = box_totals(slabs, inner, statistics).reshape(statistics, len(slabs), -1)
         return function(totals, cells[:, None] * sizes, *more)
 
     sizes, chunk = box_cells(inner), entries // (statistics * inner.boxes)
-    return in_chunks(run, chunk, *pick(box_sums(source.totals, outer).T, box_cells(outer), *more))
-
-
-def _cheapest_from_sums(
-    totals: jax.Array, cells: jax.Array, tolls: jax.Array | None, *, price: Price, rule: Rule
-) -> jax.Array:
-    """[X, L, S] -> [X] for an ordered axis, pricing each interval when the recursion needs it."""
-    edge = np.arange(totals.shape[1] + 1, dtype=np.int32)
-    sums = intervals.prefixes(totals.transpose(1, 2, 0)).swapaxes(1, 2)  # [2, S, L + 1, X]
-    tolls = jnp.zeros((len(totals), len(edge) - 2)) if tolls is None else tolls
-    refunds = jnp.column_stack([-tolls.sum(1), tolls]).T
-
-    def push(best: jax.Array, start: Any) -> tuple[jax.Array, None]:
-        between = intervals.between(sums[:, :, start, None], sums)
-        costs = pool_costs(between, cells * (edge - start)[:, None], price, rule)
-        return jnp.minimum(
-            best, best[start] - refunds[start] + jnp.where((edge > start)[:, None], costs, jnp.inf)
-        ), None
-
-    return lax.scan(push, jnp.full((len(edge), len(totals)), jnp.inf).at[0].set(0), edge[:-1])[0][
-        -1
-    ]
+    return in_chunks(run, chunk, by_slab(source.totals, outer), box_cells(outer), *more)
 
 
 def table_bytes(grid: Grid, statistics: int, entries: int, *, stored: bool) -> float:

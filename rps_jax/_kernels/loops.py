@@ -29,21 +29,47 @@ class Pace(NamedTuple):
         chunk = self.chunk
 
         def run(first: jax.Array | int) -> Any:
-            return function(
-                *jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, chunk), rows)
-            )
+            return function(*jax.tree.map(lambda a: rows_from(a, first, chunk), rows))
 
         def fill(turn: jax.Array, results: Any) -> Any:
-            def put(whole: jax.Array, part: jax.Array) -> jax.Array:
-                return lax.dynamic_update_slice_in_dim(whole, part, turn * chunk, 0)
-
-            return jax.tree.map(put, results, jitted(turn * chunk))
+            first = turn * chunk
+            return jax.tree.map(lambda whole, part: put(whole, part, first), results, jitted(first))
 
         jitted = jax.jit(run)  # so that it is traced once
         shapes = jitted.eval_shape(jnp.int32(0))
         blank = jax.tree.map(lambda s: jnp.zeros((len(real), *s.shape[1:]), s.dtype), shapes)
         turns = -(-jnp.count_nonzero(real).astype(jnp.int32) // chunk)
         return lax.fori_loop(jnp.int32(0), turns, fill, blank)
+
+
+def rows_from(array: jax.Array, first: jax.Array | int, count: int) -> jax.Array:
+    return lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
+
+
+def put(whole: jax.Array, part: jax.Array, first: jax.Array) -> jax.Array:
+    """Overwrite rows. A CPU would not use vectors for work that is fused with that."""
+    part = lax.optimization_barrier(part)
+    return lax.dynamic_update_slice_in_dim(whole, part, first, 0, allow_negative_indices=False)
+
+
+def in_chunks(function: Callable[..., jax.Array], chunk: int, *rows: Any) -> jax.Array:
+    """`function(*rows)`, so many rows at a time. The last chunk overlaps the one before."""
+    count = len(rows[0])
+    turns = -(-count // max(1, chunk))
+    if turns == 1:
+        return function(*rows)
+    chunk = -(-count // turns)
+
+    @jax.jit
+    def run(first: jax.Array) -> jax.Array:
+        return function(*jax.tree.map(lambda a: rows_from(a, first, chunk), rows))
+
+    def fill(turn: jax.Array, results: jax.Array) -> jax.Array:
+        return put(results, run(turn * chunk), turn * chunk)
+
+    shape = run.eval_shape(jnp.int32(0))
+    blank = jnp.zeros((count, *shape.shape[1:]), shape.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(turns), fill, blank)
 
 
 def pack(flags: jax.Array) -> jax.Array:

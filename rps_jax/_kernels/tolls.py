@@ -17,7 +17,7 @@ from jax import lax
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import boxes
-from rps_jax._kernels.axes import walk
+from rps_jax._kernels.axes import recursion, walk
 from rps_jax._kernels.scoring import Rule
 
 _SMALL = 2**17
@@ -126,9 +126,10 @@ def _likeliest(weights: jax.Array, most: int) -> tuple[jax.Array, jax.Array]:
 
 def _tolled(costs: jax.Array, tolls: jax.Array, axis: Axis) -> jax.Array:
     """[X, I], [X, J] -> [X, I]"""
-    if not axis.ordered:
-        pooling = axis.pooling.astype(costs.dtype)
-        return costs + jnp.matmul(tolls, pooling, precision=lax.Precision.HIGHEST)
-    # A row that pays for every bit, and gets back what it cuts, needs one term for each interval.
-    refunds = jnp.column_stack([tolls, -tolls.sum(1)])
-    return costs - refunds[:, np.tril_indices(axis.levels)[0]]
+    return costs + recursion(axis).piece_tolls(tolls.T, axis).T
+
+
+def closed_tolls(on_cells: jax.Array, *, grid: Grid) -> jax.Array:
+    """[L, I] the last axis's charges, for the cells below each level of the axis before it."""
+    by_level = on_cells.reshape(-1, grid.shape[-2], grid.axes[-1].bits).sum(0)
+    return _tolled(jnp.zeros(()), by_level.cumsum(0) - by_level, grid.axes[-1])

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from rps_jax._kernels.loops import Pace
@@ -14,18 +15,26 @@ from rps_jax._runtime.monitor import Monitor
 from rps_jax._runtime.process import host_device, own_settings
 
 WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
-Code = Literal["plain", "scattering", "hasty"]
+Code = Literal["plain", "finite", "scattering", "hasty"]
 
 _IN_FLIGHT = 3  # calls queued at once, so that the host's work overlaps the device's
 _CACHE = 2**21  # bytes that a CPU core works on at a time
 _SCRATCH = 1 / 4  # of the memory budget, for one launch
 _MOST_SCRATCH = 2**32
-# XLA's older code generator for CPUs compiles in half the time, and vectorises better. Its newer
-# one is twice as fast at scattering. Unoptimised code compiles in half the time again.
+# XLA's older code generator for CPUs compiles in half the time. Its newer one is faster at
+# scattering, and at adding in place. Unoptimised code compiles in half the time again. Unless told
+# otherwise, XLA drops the barriers with which kernels keep a slow step out of a vectorised loop.
+# The pass for small loops cannot compile a barrier.
+_NEWER = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+}
+_OLDER = _NEWER | {"xla_cpu_use_fusion_emitters": False}
 _CPU_OPTIONS: dict[Code, dict[str, Any]] = {
-    "plain": {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""},
-    "scattering": {"xla_cpu_experimental_ynn_fusion_type": ""},
-    "hasty": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    "plain": _OLDER,
+    "scattering": _NEWER,
+    "finite": _NEWER | {"xla_cpu_enable_fast_min_max": True},  # minima need not pass on a NaN
+    "hasty": _OLDER | {"xla_backend_optimization_level": 0},
 }
 
 GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # it fails on some thin products in float64
@@ -209,9 +218,13 @@ def _known_options(code: Code, device: jax.Device) -> dict[str, Any]:
     options: dict[str, Any] = {"cpu": _CPU_OPTIONS[code], "gpu": GPU_OPTIONS}.get(
         device.platform, {}
     )
+
+    def probe(turns: jax.Array) -> Any:
+        return lax.fori_loop(0, turns, lambda _, total: lax.optimization_barrier(total + 1), turns)
+
     try:
         with own_settings(), jax.default_device(device):
-            jax.jit(lambda: (), compiler_options=options).lower().compile()
+            jax.jit(probe, compiler_options=options).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return {}
     return options

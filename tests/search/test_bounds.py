@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from studies import ALIGNED, EIGHTS, FOURS, PAIRS, UNORDERED, fit, table
 
-from rps_jax._kernels.sigmas import Extent
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.process import host_device
 from rps_jax._search import frontier, padding_for
@@ -18,6 +17,7 @@ from rps_jax._search.merges import groups, pairs, prices
 from rps_jax._search.merges.aligned import AlignedTree, Alignment
 from rps_jax._search.merges.layouts import LAID_OUT, LayoutTree
 from rps_jax._search.nodes import LEAF
+from rps_jax._search.profile.box_bounds import BoxBounds, extent_for
 from rps_jax._search.profile.box_table import BoxTable
 from rps_jax._search.profile.box_tree import BoxTree
 from rps_jax._search.profile.padding import Padding
@@ -99,10 +99,11 @@ def test_segment_bounds(design, model, prior, dtype, data):
 def test_box_bounds(design, model, prior, dtype, data):
     setting = Setting(data.draw(studies.studies([design], model, prior, caps=False)), dtype)
     [tally] = setting.block.tallies
-    boxed = BoxTable(tally, setting.scoring, setting.devices, Extent.around([tally.grid]))
-    for steps in (0, 3):
-        boxed.tighten(0.1, steps)
-        inner, last = setting.slacks(BoxTree(boxed, 0.1))
+    boxed = BoxTable(tally, setting.scoring, setting.devices)
+    tree = BoxTree(BoxBounds(boxed, extent_for([tally.grid])))
+    for improve in (lambda: None, boxed.join, lambda: boxed.tighten(0.1, 3)):
+        improve()
+        inner, last = setting.slacks(tree)
         assert inner.min() > -1e-11
         assert np.abs(last).max() < 1e-11
 

@@ -99,7 +99,7 @@ def test_a_table_that_is_not_stored(shape, monkeypatch):
     stored = fit(study, "boxes", top=20)
     monkeypatch.setattr(box_table, "_AT_ONCE", 150 * shape[-1] ** 2 // 30)
     monkeypatch.setattr(box_table, "table_bytes", lambda *_, stored: 1e12 if stored else 0)
-    monkeypatch.setattr(box_tree, "_FIRST_WORK", 1)
+    monkeypatch.setattr(box_tree, "_JOINING_WORK", -(2**40))
     monkeypatch.setattr(box_tree, "_STEP_WORK", -(2**40))
     monkeypatch.setattr(box_tree, "_TOLL_STEPS", (2,))
     same_sets(fit(study, "boxes", top=20, memory=0.0008 * shape[-1]), stored, study.grid)
@@ -221,10 +221,10 @@ def test_top_among_astronomically_many_ties():
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(7, 7, 6), (3, 14), (2, 3, 40)], ids=str)
 def test_kernels_agree_beyond_the_brute_force(shape):
-    """Long axes take several windows, and weak signals need coordinate descent and tolls."""
+    """Long axes take several windows, and weak signals need joint bounds and tolls."""
     study = Study(table(shape, 1500, seed=1), shape, penalty=0.004, eta=600, max_pools=8)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(box_tree, "_FIRST_WORK", 1)
+        patch.setattr(box_tree, "_JOINING_WORK", -(2**40))
         patch.setattr(box_tree, "_STEP_WORK", -(2**40))
         by_boxes = fit(study, "boxes", top=30, max_pools=4)
     same_sets(by_boxes, fit(study, "segments", top=30, max_pools=4), study.grid)

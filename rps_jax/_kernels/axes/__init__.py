@@ -1,9 +1,9 @@
 """Tiling one axis with its pieces.
 
 A *recursion* gives the cost of the best tiling, or a soft minimum over all: `whole`, and `to_go`
-from each state. A *walk* decides a row of Σ in `steps`, each with so many `choices`: `options`
-bounds them, and `extend` makes one; `chances` says which pieces it would favour. The modules here
-offer those functions under the same names.
+from each state; `piece_tolls` turns tolls on bits into charges on pieces. A *walk* decides a row of
+Σ in `steps`, each with so many `choices`: `options` bounds them, and `extend` makes one; `chances`
+says which pieces it would favour. The modules here offer those functions under the same names.
 """
 
 from types import ModuleType

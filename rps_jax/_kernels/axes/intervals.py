@@ -12,13 +12,11 @@ from jax import lax
 
 from rps_jax._base.arrays import binary
 from rps_jax._geometry.axis import Axis
+from rps_jax._kernels.loops import put, rows_from
 from rps_jax._kernels.scoring import Choose, minimum, soft_minimum
 from rps_jax._kernels.sigmas import read
 
-_LONGEST_UNROLLED = (
-    12  # unrolled, the recursion is five times faster, but has L²/2 steps to compile
-)
-_WINDOW = 6  # bits to decide in one step
+_WINDOW = 3  # bits to decide in one step; more along a long axis
 
 
 def count(levels: Any) -> Any:
@@ -29,48 +27,54 @@ def number(start: Any, end: Any) -> Any:
     return count(end - 1) + start
 
 
+def spans(levels: int, longest: int) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the end of each interval of at most so many levels, in their usual order."""
+    last, start = np.tril_indices(levels)
+    return start[last - start < longest], last[last - start < longest] + 1
+
+
 def to_go(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
     """[I, X] -> [L + 1, X] the cost of tiling the rest of the axis from each boundary."""
-    return jnp.asarray(_reach(costs, _mirror(levels), levels, choose)[::-1])
+    return reach(costs[_mirror(levels)], levels, choose)[::-1]
 
 
-def whole(
-    costs: jax.Array, levels: int, choose: Choose, tolls: jax.Array | None = None
-) -> jax.Array:
-    """[I, X] -> [X] the cost of tiling the axis, with `tolls` [J, X] on the bits that it pools."""
-    if tolls is None:
-        return _reach(costs, None, levels, choose)[-1]
-    # It pays for every bit, and gets back what it cuts.
-    return _reach(costs, None, levels, choose, jnp.pad(tolls, [(0, 1), (0, 0)]))[-1] + tolls.sum(0)
+def whole(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
+    """[I, X] -> [X] the cost of tiling the axis."""
+    return reach(costs, levels, choose)[-1]
 
 
-def _reach(
-    costs: jax.Array,
-    order: np.ndarray | None,
-    levels: int,
-    choose: Choose,
-    refunds: jax.Array | None = None,
-) -> Any:
-    """[L + 1, X] the cost of tiling up to each boundary, with the intervals read in this order."""
-    if levels <= _LONGEST_UNROLLED and choose is minimum:
-        order, best = np.arange(len(costs)) if order is None else order, [jnp.zeros_like(costs[0])]
-        for end in range(1, levels + 1):
-            pieces = (
-                lax.index_in_dim(costs.T, int(order[number(at, end)]), 1, False)
-                for at in range(end)
-            )
-            least = minimum(list(map(lax.add, best, pieces)))
-            best.append(least if refunds is None else least - refunds[end - 1])
-        return best
-    costs = costs if order is None else costs[order]
+def unrolled(costs: list[jax.Array], levels: int) -> jax.Array:
+    """As `whole`, for the minimum. Several times faster, but with L²/2 steps to compile."""
+    best: list[jax.Array] = []
+    for end in range(levels):
+        first, *later = costs[count(end) : count(end + 1)]
+        best.append(minimum([first, *map(lax.add, best, later)]))
+    return best[-1]
 
-    def reach(best: jax.Array, end: Any) -> tuple[jax.Array, None]:
+
+def reach(costs: jax.Array, levels: int, choose: Choose, longest: int | None = None) -> jax.Array:
+    """[L + 1, ...] the cost of tiling up to each boundary. `costs` are those of `spans`."""
+    width = longest or levels
+    ends = np.arange(1, levels + 1, dtype=np.int32)
+    firsts = np.searchsorted(spans(levels, width)[1], ends).astype(np.int32)
+
+    def step(best: jax.Array, at: Any) -> tuple[jax.Array, None]:
+        end, start, first = at
         # Entries past `end` belong to other intervals, but `best` is still infinite there.
-        least = choose(best[:-1] + lax.dynamic_slice_in_dim(costs, count(end - 1), levels))
-        return best.at[end].set(least if refunds is None else least - refunds[end - 1]), None
+        before = best[:-1] if width == levels else rows_from(best, start, width)
+        return put(best, choose(before + rows_from(costs, first, width))[None], end), None
 
-    start = jnp.full((levels + 1, costs.shape[1]), jnp.inf, costs.dtype).at[0].set(0)
-    return lax.scan(reach, start, np.arange(1, levels + 1, dtype=np.int32))[0]
+    blank = jnp.full((levels + 1, *costs.shape[1:]), jnp.inf, costs.dtype).at[0].set(0)
+    return lax.scan(step, blank, (ends, (ends - width).clip(0), firsts))[0]
+
+
+def piece_tolls(tolls: jax.Array, axis: Axis, longest: int | None = None) -> jax.Array:
+    """[J, X] -> [I, X] charges whose sum over a tiling is that of the bits that it pools.
+
+    The last interval pays for every bit, and each of the others gets back the one that it cuts.
+    """
+    ends = spans(axis.levels, longest or axis.levels)[1]
+    return jnp.vstack([-tolls, tolls.sum(0)])[ends - 1]
 
 
 def prefixes(values: jax.Array) -> jax.Array:
@@ -97,7 +101,7 @@ def chances(costs: jax.Array, axis: Axis) -> jax.Array:
     """[X, I] how often each piece is used, if a tiling's chance is exp(−its cost)."""
     last, start = np.tril_indices(axis.levels)
     both = jnp.hstack([costs.T, costs.T[_mirror(axis.levels)]])
-    before, after = jnp.split(_reach(both, None, axis.levels, soft_minimum), 2, axis=1)
+    before, after = jnp.split(reach(both, axis.levels, soft_minimum), 2, axis=1)
     return jnp.exp(before[-1] - before[start] - costs.T - after[::-1][last + 1]).T
 
 
@@ -107,7 +111,7 @@ def _mirror(levels: int) -> np.ndarray:
 
 
 def steps(axis: Axis) -> int:
-    return -(-axis.bits // max(_WINDOW, axis.bits.bit_length()))
+    return -(-axis.bits // max(_WINDOW, axis.bits.bit_length() - 2))
 
 
 def choices(axis: Axis) -> int:
@@ -115,11 +119,17 @@ def choices(axis: Axis) -> int:
 
 
 def options(
-    row: jax.Array, step: jax.Array, priced: jax.Array, parents: jax.Array, axis: Axis
+    row: jax.Array,
+    step: jax.Array,
+    priced: jax.Array,
+    parents: jax.Array,
+    axis: Axis,
+    spent: jax.Array | None = None,
 ) -> jax.Array:
     """[B, J] -> [B, choices] the least cost of the axis, for each way to decide a window of bits.
 
-    Earlier bits count as decided. The window's first bit is the highest bit of a choice.
+    Earlier bits count as decided, and the intervals that they close cost at least `spent` [B]. The
+    window's first bit is the highest bit of a choice.
     """
     levels, window = axis.levels, _window(axis)
     boundary, first = np.arange(1, levels + 1, dtype=np.int32), step * window
@@ -127,6 +137,8 @@ def options(
     opens = lax.cummax(jnp.pad(row * boundary[:-1], [(0, 0), (1, 0)]), axis=1)  # [B, L]
     closed = read(priced, parents, number(opens[:, :-1], boundary[:-1]))
     decided = jnp.where(row, closed, 0).sum(1, keepdims=True)
+    if spent is not None:
+        decided = jnp.maximum(decided, spent[:, None])
 
     # A stop is where the open interval may start: at the last cut, or within the window.
     stops = jnp.column_stack([opens[:, -1], jnp.broadcast_to(inside, (len(row), window))])

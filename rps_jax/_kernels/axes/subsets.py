@@ -23,14 +23,15 @@ def to_go(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
     return best
 
 
-def whole(
-    costs: jax.Array, levels: int, choose: Choose, tolls: jax.Array | None = None
-) -> jax.Array:
-    """[I, X] -> [X] the cost of tiling the axis, with `tolls` [J, X] on the bits that it pools."""
-    if tolls is not None:
-        pooling = Axis(levels, ordered=False).pooling.T.astype(costs.dtype)
-        costs += jnp.matmul(pooling, tolls, precision=jax.lax.Precision.HIGHEST)
+def whole(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
+    """[I, X] -> [X] the cost of tiling the axis."""
     return to_go(costs, levels, choose)[0]
+
+
+def piece_tolls(tolls: jax.Array, axis: Axis, longest: None = None) -> jax.Array:
+    """[J, X] -> [I, X] what each piece pays for the bits that it pools."""
+    pooling = axis.pooling.T.astype(tolls.dtype)
+    return jnp.matmul(pooling, tolls, precision=jax.lax.Precision.HIGHEST)
 
 
 def chances(costs: jax.Array, axis: Axis) -> jax.Array:

@@ -10,49 +10,54 @@ from rps_jax._kernels.axes import walk
 from rps_jax._kernels.tolls import Tolls
 from rps_jax._search.frontier import Frontier, Tree, exhaust
 from rps_jax._search.nodes import LEAF, Nodes, as_keys
-from rps_jax._search.profile.box_table import BoxTable
+from rps_jax._search.profile.box_bounds import BoxBounds, Step
 from rps_jax._search.shortlist import Goal, Shortlist
 
 _BEAM = 16
-_STARTS, _SWEEPS = 48, 8  # of coordinate descent
-_FIRST_WORK = 2**25  # entries of the table, after reading which a better incumbent is worth finding
+# Work is counted in entries of a table read.
 _NODE_WORK = 2**12
-_STEP_WORK = 3 * 2**23  # about what a step of the tolls costs, besides its pass over the table
-_TOLL_STEPS = (8, 16, 32)  # for each further round of strengthening
+_LAUNCH_WORK = 2**28
+_JOINING_WORK = 2**25  # besides a pass over the table
+_TOLLING_WORK = 2**35  # a shorter search would not repay compiling their kernels
+_STEP_WORK = 2**27  # of the tolls, besides its pass over the table
+_TOLL_STEPS = (8, 16, 32)  # in each round
 
 
 class BoxTree(Tree):
     """Decides the axes in order, each in one step or a few. The widest is last, and exact.
 
-    Easy searches get only a beam for their incumbent. Whenever a search has cost about as much as
-    the next improvement would, it makes that improvement.
+    Whenever a search looks dearer than its next improvement would be, it makes that: first joint
+    bounds, and then rounds of tolls. A narrow beam after each finds an incumbent.
     """
 
-    def __init__(self, table: BoxTable, per_pool: float) -> None:
-        self._table, self._grid, self._per_pool = table, table.grid, per_pool
+    def __init__(self, bounds: BoxBounds) -> None:
+        self._bounds, self._table, self._grid = bounds, bounds.table, bounds.table.grid
         self._steps = [
-            (place, step)
+            Step(place, number)
             for place, axis in enumerate(self._grid.axes)
-            for step in range(walk(axis).steps(axis))
+            for number in range(walk(axis).steps(axis))
         ]
-        self._round = self._work = 0
-        self._priced: tuple[int, np.ndarray, np.ndarray, jax.Array] | None = None
-        self._incumbents: np.ndarray | None = None
+        self._round = 0
+        self._work = np.zeros((2, len(self._steps)))  # in this round, by depth: nodes, and reads
+        self._priced: dict[int, tuple[np.ndarray, np.ndarray, jax.Array]] = {}
+        self._has_dived = False
 
     def roots(self, shortlist: Shortlist) -> Nodes:
         shortlist.monitor.kernels.add("boxes")
         return self._root
 
     def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
-        return self._table.batch(self._steps[nodes.depth[0]][0], len(nodes))
+        affordable = _LAUNCH_WORK * len(nodes) // self._reads(nodes)
+        return min(self._bounds.batch(len(nodes)), max(affordable, _BEAM))
 
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
         depth = int(nodes.depth[0])
-        place, step = self._steps[depth]
-        self._work += self._reads(nodes)
-        parents, priced = self._price(nodes, place, step)
-        limit = shortlist.limit(nodes.pools.min(keepdims=True))[0]
-        path, bound = self._table.children(nodes.path, parents, priced, place, step, limit)
+        self._work[:, depth] += len(nodes), self._reads(nodes)
+        # A chunk takes as long as its node with the most pools, so like goes with like.
+        nodes = nodes[np.argsort(nodes.pools, kind="stable")]
+        parents, priced = self._price(nodes, *self._steps[depth])
+        limit = shortlist.limit(nodes.pools[:1])[0]
+        path, bound = self._bounds.children(nodes, parents, priced, self._steps[depth], limit)
         pools = self._grid.pools(self._grid.unpack(path))
         return Nodes(
             path,
@@ -62,37 +67,48 @@ class BoxTree(Tree):
         )
 
     def strengthen(self, frontier: Frontier, shortlist: Shortlist) -> bool:
-        if self._incumbents is None:
+        table = self._table
+        if not self._has_dived:
             self._dive(shortlist)
-        if self._round == 0 and self._is_due(_FIRST_WORK, frontier):
-            self._polish(shortlist)
-            frontier = [nodes[shortlist.admits(nodes)] for nodes in frontier]
-        if not 0 < self._round <= len(_TOLL_STEPS) or len(self._grid.axes) == 1:
+        if self._round > len(_TOLL_STEPS) or len(self._grid.axes) == 1:
             return False
-        steps, gap = _TOLL_STEPS[self._round - 1], shortlist.leader[0] - self._table.root
-        if not self._is_due(steps * (_STEP_WORK + self._table.pass_work), frontier):
+        steps = _TOLL_STEPS[self._round - 1] if self._round else 0
+        price = steps * (_STEP_WORK + table.pass_work) if steps else _JOINING_WORK + table.pass_work
+        done, expected = self._work[1].sum(), self._expected(frontier)
+        if done + expected < price + _TOLLING_WORK * (self._round == 1) or done < price * bool(
+            steps
+        ):
             return False
-        if not shortlist.highest - self._table.root < 3 * gap:
+        if not shortlist.highest - table.root < 3 * (gap := shortlist.leader[0] - table.root):
             return False  # the frontier is wide because the set is, not because the bound is loose
-        self._table.tighten(self._per_pool or gap / math.sqrt(self._grid.cells), steps)
-        self._priced, self._work = None, 0
-        self._polish(shortlist)
-        return True
+        if steps:
+            table.tighten(table.scoring.price.per_pool or gap / math.sqrt(self._grid.cells), steps)
+        else:
+            table.join()
+        self._round, self._priced = self._round + 1, {}
+        self._dive(shortlist)
+        self._work = np.zeros_like(self._work)
+        return not steps  # joint bounds are too dear to spend on nodes that the old ones let by
 
-    def _is_due(self, price: int, frontier: Frontier) -> bool:
-        """Whether the search has cost, or is about to cost, as much as an improvement would."""
-        return self._work + sum(map(self._reads, filter(len, frontier))) >= price
+    def _expected(self, frontier: Frontier) -> float:
+        """The work that is left, if open nodes take as much as others of their depths have."""
+        nodes, reads = self._work
+        each = reads[::-1].cumsum()[::-1] / nodes.clip(1)
+        batches = filter(len, frontier)
+        return sum(max(len(b) * each[b.depth[0]], self._reads(b)) for b in batches)
 
     def state(self) -> dict[str, Any]:
         return {
             "round": self._round,
-            "work": self._work,
+            "work": self._work.copy(),
             "tolls": self._table.tolls and tuple(self._table.tolls),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._round, self._work, self._priced = state["round"], state["work"], None
-        self._incumbents = self._root.path
+        self._round, self._work, self._priced = state["round"], np.array(state["work"]), {}
+        self._has_dived = True
+        if self._round:
+            self._table.join()
         if state["tolls"]:
             self._table.charge(Tolls(*state["tolls"]))
 
@@ -102,64 +118,34 @@ class BoxTree(Tree):
         return Nodes(path, np.full(1, self._table.root), np.ones(1, int), np.zeros(1, int))
 
     def _reads(self, nodes: Nodes) -> int:
-        """About what it costs to expand these nodes, in entries of a table read."""
-        place, step = self._steps[nodes.depth[0]]
-        axis = self._grid.axes[place]
+        """About what it costs to expand these nodes."""
         pools = nodes.pools[:: 1 + len(nodes) // 256].mean()
-        return int(len(nodes) * (_NODE_WORK + (step == 0) * (pools + 16) * axis.pieces))
+        return int(
+            len(nodes) * (_NODE_WORK + self._bounds.reads(self._steps[nodes.depth[0]], pools))
+        )
 
     def _price(self, nodes: Nodes, place: int, step: int) -> tuple[np.ndarray, jax.Array]:
         """Each node's row in a batch of prices. Later steps on an axis reuse those of its first."""
-        earlier = np.packbits(np.arange(self._grid.bits) < self._grid.spans[place].start)
-        keys, size = as_keys(nodes.path & earlier), self._table.batch(place, len(nodes))
-        if step and self._priced and self._priced[0] == place and len(self._priced[3]) >= size:
-            _, known, rows, priced = self._priced
+        paths = nodes.path & np.packbits(np.arange(self._grid.bits) < self._grid.spans[place].start)
+        keys, size = as_keys(paths), self._bounds.batch(len(nodes))
+        if step and place in self._priced and len(self._priced[place][2]) >= size:
+            known, rows, priced = self._priced[place]
             found = np.searchsorted(known, keys).clip(max=len(known) - 1)
             if (known[found] == keys).all():
                 return rows[found], priced
+        if len(self._steps) == len(self._grid.axes):  # then no node shares or reuses its prices
+            return np.arange(len(nodes)), self._bounds.price(paths, nodes.pools, place, size)
         known, first, found = np.unique(keys, return_index=True, return_inverse=True)
-        # A chunk takes as long as its node with the most pools, so like goes with like.
-        order = np.argsort(nodes.pools[first], kind="stable")
-        priced = self._table.price(
-            nodes.path[first[order]] & earlier, place, size, int(nodes.pools.max())
-        )
-        self._priced = place, known, np.argsort(order), priced
-        return self._priced[2][found], priced
+        kept = np.sort(first)
+        priced = self._bounds.price(paths[kept], nodes.pools[kept], place, size)
+        self._priced[place] = known, np.searchsorted(kept, first), priced
+        return self._priced[place][1][found], priced
 
     def _dive(self, shortlist: Shortlist) -> None:
         """Take the leaves of a narrow beam as incumbents."""
-        width = min(
-            _BEAM, *(self._table.batch(place, _BEAM) for place in range(len(self._grid.axes)))
-        )
-        beam = Shortlist(
-            Goal(np.inf, width, surcharge=shortlist.goal.surcharge),
-            shortlist.scale,
-            shortlist.monitor,
-        )
-        self._incumbents = self._root.path
+        self._has_dived, width = True, min(_BEAM, self._bounds.batch(_BEAM))
+        goal = Goal(np.inf, width, surcharge=shortlist.goal.surcharge)
+        beam = Shortlist(goal, shortlist.scale, shortlist.monitor)
         exhaust(self, beam, beam=width)
         if leaves := beam.result():
-            self._incumbents = leaves.path
             shortlist.hint(leaves)
-
-    def _polish(self, shortlist: Shortlist) -> None:
-        """Coordinate descent from the latest beam and from seeded random starts, coarse to fine."""
-        random, density = np.random.default_rng(self._round), np.linspace(0, 0.6, _STARTS)[:, None]
-        self._round += 1
-        rows = []
-        for axis in self._grid.axes:
-            opens = random.random((_STARTS, axis.levels)) < density
-            labels = opens.cumsum(1) if axis.ordered else random.permuted(opens.cumsum(1), axis=1)
-            rows.append(axis.cuts(labels))
-        moving = np.vstack(
-            [
-                self._root.path if self._incumbents is None else self._incumbents,
-                np.packbits(np.hstack(rows), axis=1),
-            ]
-        )
-        for _ in range(_SWEEPS):
-            moved, scores = self._table.descend(moving)
-            pools = self._grid.pools(self._grid.unpack(moved))
-            shortlist.hint(Nodes(moved, scores, pools, np.full(len(moved), LEAF)))
-            if not len(moving := np.unique(moved[(moved != moving).any(1)], axis=0)):
-                break

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from rps_jax._kernels.sigmas import Extent
 from rps_jax._runtime.devices import Devices
 from rps_jax._search.frontier import Tree
 from rps_jax._search.journal import Journal
 from rps_jax._search.nodes import Nodes
+from rps_jax._search.profile.box_bounds import BoxBounds, extent_for
 from rps_jax._search.profile.box_table import BoxTable, table_bytes
 from rps_jax._search.profile.box_tree import BoxTree
 from rps_jax._search.profile.padding import Padding
@@ -43,7 +43,7 @@ class Planner:
         )
         self._small = SmallProfiles(small, devices)
         self._wide = Padding.around(wide)
-        self._tabled = Extent.around(tally.grid for tally in tabled)
+        self._tabled = extent_for([tally.grid for tally in tabled])
         # If the tables might not fit side by side, each is rebuilt for every pass.
         sizes = (table_bytes(tally, devices.exact, stored=True) for tally in tabled)
         self.keeps_tables = len(tabled) == 1 or sum(sizes) <= devices.monitor.memory / 2
@@ -63,8 +63,7 @@ class Planner:
     def tree(self, tally: Tally, scoring: Scoring) -> Tree:
         match self.kernel(tally):
             case "boxes":
-                table = BoxTable(tally, scoring, self.devices, self._tabled)
-                return BoxTree(table, scoring.price.per_pool)
+                return BoxTree(BoxBounds(BoxTable(tally, scoring, self.devices), self._tabled))
             case "segments":
                 return SegmentTree(tally, scoring, self.devices, self._wide)
             case _:

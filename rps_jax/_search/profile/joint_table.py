@@ -1,0 +1,84 @@
+"""A profile's table as tiles, for joint bounds."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import numpy as np
+
+from rps_jax._geometry.grid import Grid
+from rps_jax._kernels import bounds, joint, sheets
+from rps_jax._kernels.sheets import LANES, Band
+from rps_jax._runtime.devices import Devices
+from rps_jax._search.profile import float32
+from rps_jax._search.task import Scoring, Tally
+
+_WIDTHS = (64, 32, 16, 8)  # of a band, in levels
+_MOST_ENTRIES = 2**30  # for the kernels' index arithmetic
+_GROUP = 2**9  # nodes
+_CHUNKS = (16, 128)  # nodes: the least and the most
+
+
+def widest_band(grid: Grid, scoring: Scoring, entries: float) -> Band | None:
+    """With at most so many entries for each box of the earlier axes."""
+    axis = grid.axes[-1]
+    may_split = axis.ordered and scoring.rule.monotone and not scoring.price.per_pair
+    widths = [None, *(width for width in _WIDTHS if may_split and 2 * width <= axis.levels)]
+    return next((b for width in widths if (b := Band(axis, width)).pieces <= entries), None)
+
+
+@dataclasses.dataclass
+class JointTable:
+    grid: Grid
+    band: Band
+    lower: Callable[[jax.Array], jax.Array] | None  # puts entries in float32, which is faster
+    devices: Devices
+    tiles: jax.Array | None = None
+
+    @classmethod
+    def within(
+        cls, room: float, tally: Tally, scoring: Scoring, devices: Devices, root: float
+    ) -> Self | None:
+        """A plan for tiles of at most `room` bytes. `root` is about the size of a bound."""
+        grid = tally.grid
+        additions = grid[:-2].cells + grid.shape[-1] + 8  # that any term of a bound goes through
+        lower = float32.lowering(tally, scoring, additions, abs(root))
+        entries = min(room / (4 if lower else 8), _MOST_ENTRIES)
+        band = widest_band(grid, scoring, entries / (LANES * sheets.tile_count(grid)))
+        return None if band is None else cls(grid, band, lower, devices)
+
+    def reads(self, place: int) -> int:
+        """The entries under one pool of the axes before `place`."""
+        return sheets.tile_count(self.grid[place:]) * LANES * self.band.pieces
+
+    def bytes(self, place: int) -> int:
+        """Of scratch, for one node of a group."""
+        grid = self.grid
+        return (
+            32 * LANES * (sheets.tile_count(grid[place:]) + self.band.pieces)
+            + 32 * len(grid.axes) * grid[:place].cells
+        )
+
+    def price(
+        self, pieces: bounds.Pieces, charges: jax.Array | None, place: int, pools: int
+    ) -> jax.Array:
+        grid, devices = self.grid, self.devices
+        strides = np.zeros(pieces.counts.shape[1], np.int32)
+        strides[:place] = [self.reads(earlier + 1) for earlier in range(place)]
+        chunk = np.clip(grid[:place].sigmas / 64, *_CHUNKS)  # so that few are mostly padding
+        inner = devices.pace(max(8 * LANES * self.band.pieces, devices.scratch / chunk), pools)
+        outer = devices.pace(max(self.bytes(place) / 16, devices.scratch / _GROUP))
+        return devices.launch(
+            joint.price,
+            (pieces,),
+            self.tiles,
+            bounds.View(np.int32(0), strides),
+            charges,
+            grid=grid[place:],
+            band=self.band,
+            pools=inner.pools or grid[:place].cells,
+            entries=max(1, devices.scratch // 12),
+            paces=(outer, inner),
+            code="finite",
+        )

@@ -1,0 +1,111 @@
+"""Joint bounds, bands and tolls together, along axes that take several steps."""
+
+import functools
+
+import numpy as np
+import pytest
+
+from rps_jax._geometry.axis import Axis
+from rps_jax._geometry.grid import Grid
+from rps_jax._kernels.scoring import Price
+from rps_jax._models.gaussian import SquaredError
+from rps_jax._runtime.devices import Devices
+from rps_jax._runtime.process import host_device, own_settings
+from rps_jax._search import Nodes, Scoring, Tally
+from rps_jax._search.nodes import LEAF
+from rps_jax._search.profile import box_table, joint_table
+from rps_jax._search.profile.box_bounds import BoxBounds, extent_for
+from rps_jax._search.profile.box_table import BoxTable
+from rps_jax._search.profile.box_tree import BoxTree
+from rps_jax._search.shortlist import Goal, Shortlist
+
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+PENALTY = 0.7
+
+
+def sparse_tally(shape, seed):
+    """The long axis may be anywhere. Whole numbers make ties, and a negative size is unordered."""
+    random, grid = np.random.default_rng(seed), Grid(tuple(Axis(abs(n), n > 0) for n in shape))
+    cells = np.argwhere(random.random(grid.shape) < 0.7)
+    totals = random.integers([1, -3], [4, 4], (len(cells), 2)).astype(float)
+    return Tally(grid, cells, totals)
+
+
+def scores_by_definition(tally, paths):
+    cuts, (weights, sums) = tally.grid.unpack(paths), tally.totals.T
+    scores = PENALTY * tally.grid.pools(cuts)
+    for index, pool in enumerate(tally.grid.labels(cuts, tally.cells)):
+        means = np.bincount(pool, sums)[pool] / np.bincount(pool, weights)[pool]
+        scores[index] -= sums @ means
+    return scores
+
+
+def slacks(table, tally):
+    """For each depth, with nothing pruned: each node's best score less its bound."""
+    tree = BoxTree(BoxBounds(table, extent_for([tally.grid])))
+    shortlist = Shortlist(Goal(slack=np.inf), 1, table.devices.monitor)
+    levels = [tree.roots(shortlist)]
+    while (nodes := levels[-1]).depth[0] != LEAF:
+        width = tree.width(nodes, shortlist)
+        parts = (nodes[first : first + width] for first in range(0, len(nodes), width))
+        levels.append(Nodes.join([tree.expand(part, shortlist) for part in parts]))
+    leaves = levels[-1]
+    assert len(set(leaves.keys)) == len(leaves) == tally.grid.sigmas
+    scores = scores_by_definition(tally, leaves.path)
+    np.testing.assert_allclose(leaves.bound, scores, atol=1e-11)
+    found = []
+    for nodes in levels[:-1]:
+        decided = np.bitwise_or.reduce(nodes.path)
+        best = {}
+        for key, score in zip(map(bytes, leaves.path & decided), scores):
+            best[key] = min(score, best.get(key, np.inf))
+        found.append([best[bytes(path)] for path in nodes.path] - nodes.bound)
+    return np.concatenate(found)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((10, 2, 3), np.float64),
+        slow((10, 2, 3), np.float32),
+        slow((10, 3), np.float32),
+        slow((3, 10, 2), np.float64),
+        slow((10, 2, 2, 2), np.float64),
+        slow((3, 10, 2, 2), np.float64),
+        slow((-3, 2, -4), np.float64),
+    ],
+    ids=str,
+)
+def test_each_improvement_is_a_bound(shape, dtype):
+    scoring = Scoring(SquaredError(), Price(1.0, PENALTY, 0.0), 1)
+    for seed in range(2):
+        with own_settings():
+            tally = sparse_tally(shape, seed)
+            table = BoxTable(tally, scoring, Devices(host_device(), dtype=dtype))
+            apart = slacks(table, tally)
+            table.join()
+            jointly = slacks(table, tally)
+            table.tighten(PENALTY, 4)
+            tolled = slacks(table, tally)
+        assert min(apart.min(), jointly.min(), tolled.min()) > -1e-11
+        assert jointly.mean() < apart.mean()
+
+
+@pytest.mark.parametrize("shape", [(3, 2, 7), slow((3, 2, 10))], ids=str)
+def test_a_band_of_short_intervals_is_a_bound(shape, monkeypatch):
+    monkeypatch.setattr(joint_table, "_WIDTHS", (2,))
+    monkeypatch.setattr(joint_table, "_MOST_ENTRIES", 1000)
+    monkeypatch.setattr(box_table, "_AT_ONCE", 400)
+    monkeypatch.setattr(box_table, "table_bytes", lambda *_, stored: 1e12 if stored else 0)
+    scoring = Scoring(SquaredError(), Price(1.0, PENALTY, 0.0), 1)
+    for seed in range(4):
+        with own_settings():
+            tally, devices = sparse_tally(shape, seed), Devices(host_device())
+            devices.monitor.memory = 1e9
+            table = BoxTable(tally, scoring, devices)
+            table.join()
+            assert table.stored is None
+            assert table.joint.band.longest == 2
+            assert slacks(table, tally).min() > -1e-11
+            table.tighten(PENALTY, 4)
+            assert slacks(table, tally).min() > -1e-11
