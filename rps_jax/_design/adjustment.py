@@ -7,13 +7,15 @@ of a fixed effect, so the largest such block is absorbed and only the rest is ev
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from rps_jax._base import checks
+from rps_jax._design import columns
+from rps_jax._design.columns import Columns
 from rps_jax._design.rows import Rows
 
 MOST_DENSE = 10_000
@@ -123,66 +125,59 @@ class Adjustment:
 
 def adjust(
     rows: Rows, centred: np.ndarray | None, residuals: np.ndarray
-) -> tuple[np.ndarray, Adjustment, sparse.csr_array]:
-    """[rows] `(X − X̄) γ`; how it was found; and the regression's columns, [rows, columns].
+) -> tuple[np.ndarray, Adjustment, list[Columns]]:
+    """[rows] `(X − X̄) γ`; how it was found; and the regression's columns.
 
     `centred` is the treatment within cells, and `residuals` are those without the covariates.
     """
     cells = len(rows.design.cells)
-    columns, edges = _columns(rows, centred)
-    terms, names = edges[1], [str(each.name) for each in rows.covariates]
+    terms = cells if centred is None else 2 * cells
+    blocks, widths = _columns(rows, centred)
+    edges = np.cumsum([0, terms, *widths.values()]).tolist()
     largest = int(np.diff(edges).argmax())
     if (dense := edges[-1] - np.diff(edges)[largest]) > MOST_DENSE:
         raise ValueError(
             f"Beside the largest set of fixed effects, the cells and covariates= have {dense:,} "
             f"columns, and the limit is {MOST_DENSE:,}. Leave out any that another is nested in."
         )
-    gram = cross(columns, rows.mass)
+    gram = columns.gram(blocks, rows.mass)
     lengths = np.sqrt(gram.diagonal())
     scale = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
     gram.data *= np.repeat(scale, np.diff(gram.indptr)) * scale[gram.indices]
     described = tuple(
-        f"{name} ({size:,} fixed effects)" if each.is_grouping else f"{name} (as a number)"
-        for name, each, size in zip(names, rows.covariates, np.diff(edges)[1:])
+        f"{each.name} ({widths[each.name]:,} fixed effects)"
+        if each.is_grouping
+        else f"{each.name} (as a number)"
+        for each in rows.covariates
     )
     absorbed = (edges[largest], edges[largest + 1])
     adjustment = Adjustment(described, gram, scale, cells, terms, absorbed)
-    _report_confounding(adjustment, names, edges[1:])
+    _report_confounding(adjustment, list(map(str, widths)), edges[1:])
 
-    solution = adjustment.coefficients(scale * (rows.weighted(residuals) @ columns))
-    return columns @ (scale * solution), adjustment, columns
-
-
-def cross(columns: sparse.csr_array, weights: np.ndarray | None) -> sparse.csr_array:
-    """Zᵀ diag(weights) Z"""
-    left = columns.T.tocsr()
-    if weights is not None:
-        left.data *= weights[left.indices]
-    return left @ columns
+    scores = rows.weighted(residuals)
+    right = np.concatenate([block.sums(scores) for block in blocks])
+    solution = scale * adjustment.coefficients(scale * right)
+    by_block = np.split(solution, np.cumsum([block.width for block in blocks]))
+    return functools.reduce(np.add, map(Columns.times, blocks, by_block)), adjustment, blocks
 
 
-def _columns(rows: Rows, centred: np.ndarray | None) -> tuple[sparse.csr_array, list[int]]:
-    """Also where the terms' columns, and then each covariate's, begin and end."""
+def _columns(rows: Rows, centred: np.ndarray | None) -> tuple[list[Columns], dict[Hashable, int]]:
+    """The terms, the fixed effects and the numbers; and the covariates' widths, in that order."""
     cells = len(rows.design.cells)
-    parts: list[tuple[np.ndarray | int, np.ndarray | float]] = [(rows.places, 1.0)]
+    blocks, widths = [Columns(cells, rows.places)], {}
     if centred is not None:
-        parts.append((rows.places + cells, centred))
-    edges = [0, cells * len(parts)]
+        blocks.append(Columns(cells, rows.places, centred))
     for each in rows.covariates:
         if each.is_grouping:
-            parts.append((each.values.astype(np.int32) + edges[-1], 1.0))
-            edges.append(edges[-1] + int(each.values.max()) + 1)
-        else:
-            values = (each.values - each.values.min()) / (np.ptp(each.values) or 1)
-            parts.append((edges[-1], values - values.mean()))
-            edges.append(edges[-1] + 1)
-    shape = (len(rows.places), len(parts))
-    index = np.int32 if shape[0] * shape[1] < 2**31 else np.int64
-    places, entries = np.empty(shape, index), np.empty(shape)
-    for part, (place, entry) in enumerate(parts):
-        places[:, part], entries[:, part] = place, entry
-    starts = np.arange(0, places.size + 1, shape[1], dtype=index)
-    return sparse.csr_array((entries.ravel(), places.ravel(), starts), (shape[0], edges[-1])), edges
+            widths[each.name] = int(each.values.max()) + 1
+            blocks.append(Columns(widths[each.name], each.values))
+    if numbers := [each for each in rows.covariates if not each.is_grouping]:
+        values = np.array([each.values for each in numbers])
+        values -= values.min(1, keepdims=True)
+        values /= np.where((spans := values.max(1, keepdims=True)) > 0, spans, 1)
+        values -= values.mean(1, keepdims=True)
+        blocks.append(Columns(len(numbers), None, values))
+    return blocks, widths | {each.name: 1 for each in numbers}
 
 
 def squared(links: sparse.csr_array) -> np.ndarray:

@@ -74,7 +74,7 @@ def prepare(table: Table, request: Request) -> Rows:
     if column := given.get("effect_of"):
         others[column.name] = treatment = study.Treatment(column, request.levels.get(column.name))
     if column := given.get("clusters"):
-        clusters = Variable(column.name, column.groups())
+        clusters = _grouping(covariates, column) or Variable(column.name, column.groups())
         others.setdefault(column.name, clusters)
     for name, other in others.items():
         reasons.setdefault(f"missing {name}", other.missing)
@@ -106,6 +106,9 @@ def prepare(table: Table, request: Request) -> Rows:
     weights = None
     if "weights" in amounts:
         weights = study.relative_weights(given["weights"].name, amounts["weights"][kept], counts)
+    covariates = [each[kept] for each in covariates]
+    if column := given.get("clusters"):
+        clusters = _grouping(covariates, column) or (clusters and clusters[kept])
     read = table.dialect
     dialect = Dialect(decimal=read.decimal, date_order=read.date_order, missing=read.missing)
     return Rows(
@@ -119,8 +122,8 @@ def prepare(table: Table, request: Request) -> Rows:
         exposure,
         doses,
         effect,
-        covariates=tuple(each[kept] for each in covariates),
-        clusters=clusters and clusters[kept],
+        tuple(covariates),
+        clusters,
     )
 
 
@@ -134,6 +137,11 @@ def _source(table: Table, request: Request, m: int) -> Binned | Levelled:
     if m in request.bins:
         return Binned(column, role, request.bins[m], unordered=unordered)
     return Levelled(column, role, request.levels.get(name), unordered=unordered)
+
+
+def _grouping(covariates: Iterable[Variable], column: Column) -> Variable | None:
+    """Clusters are often a fixed effect too, and need not be worked out twice."""
+    return next((v for v in covariates if v.name == column.name and v.is_grouping), None)
 
 
 def _check_counts(outcome: Column, y: np.ndarray, amounts: Mapping[str, np.ndarray]) -> None:

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from rps_jax._base import checks
 from rps_jax._base.arrays import ratio
-from rps_jax._design.adjustment import Adjustment, adjust, cross
+from rps_jax._design.adjustment import Adjustment, adjust
+from rps_jax._design.columns import Columns, cross, gram
 from rps_jax._design.moments import Moments
 from rps_jax._design.noise import FEW_ROWS, Noise
 from rps_jax._design.rows import Rows
@@ -73,7 +74,7 @@ def regress(rows: Rows) -> tuple[Moments, Noise]:
     if columns is not None:
         squares = rows.weighted(residuals**2) * (1 if rows.weights is None else rows.weights)
         squares *= ~np.isnan(noise.own).take(rows.places) * moments.n / (degrees or 1)
-        noise = dataclasses.replace(noise, adjustment=adjustment, meat=cross(columns, squares))
+        noise = dataclasses.replace(noise, adjustment=adjustment, meat=gram(columns, squares))
     return moments, noise
 
 
@@ -134,7 +135,7 @@ def _clustered(
     residuals: np.ndarray,
     information: np.ndarray | None,
     adjustment: Adjustment | None,
-    columns: sparse.csr_array | None,
+    columns: list[Columns] | None,
 ) -> Noise:
     rows, weight = within.rows, within.weight
     assert rows.clusters is not None
@@ -142,24 +143,19 @@ def _clustered(
     count = int(cluster.max()) + 1
     if count < 2:
         raise ValueError(f"clusters= names {checks.show(rows.clusters.name)}, which has one value.")
-    # One pass sums both: each cluster's score in each cell, and as the imaginary part its weight.
-    both = np.empty(len(scores), complex)
-    both.real = scores if within.centred is None else scores * within.centred
-    both.imag = rows.weighted(np.ones(len(scores)) if information is None else information)
-    summed = sparse.csr_array((both, (cluster, rows.places)), (count, len(weight)))
-    del both
-    size = ratio(weight**2, np.bincount(summed.indices, summed.data.imag**2, len(weight)))
-    summed = sparse.csr_array(
-        (summed.data.real.copy(), summed.indices, summed.indptr), summed.shape
-    )
+    by_cluster, by_cell = Columns(count, cluster), Columns(len(weight), rows.places)
+    weights = cross(by_cluster._replace(entries=rows.mass), by_cell._replace(entries=information))
+    size = ratio(weight**2, np.bincount(weights.indices, weights.data**2, len(weight)))
+    del weights
+    by_cluster = by_cluster._replace(entries=scores)
+    summed = cross(by_cluster, by_cell._replace(entries=within.centred))
     by_feature = np.array([_between(summed, level, weight) for level in rows.design.cells.T])
     if rows.exposure is not None:  # for each row, as the plain variance is
         by_feature *= weight.sum() / within.mass.sum()
     if columns is not None:
-        by_row = sparse.csc_array(
-            (scores, cluster, np.arange(len(scores) + 1)), (count, len(scores))
-        )
-        summed = by_row.tocsr() @ columns
+        known = int(within.centred is not None)  # the block of the cells' own estimates
+        parts = [summed if at == known else cross(by_cluster, c) for at, c in enumerate(columns)]
+        summed = sparse.hstack(parts, format="csr")
     summed.data *= np.sqrt(count / (count - 1) * (within.mass.sum() - 1) / (noise.degrees or 1))
     own = np.where(size > FEW_ROWS - 1e-9, noise.own, np.nan)
     name = str(rows.clusters.name)

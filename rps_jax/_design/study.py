@@ -32,8 +32,10 @@ class Variable:
     def __getitem__(self, rows: np.ndarray | slice) -> "Variable":
         """Groups are numbered afresh, so that each has rows."""
         values = self.values[rows]
-        if self.is_grouping and not (occurs := np.bincount(values) > 0).all():
-            values = (occurs.cumsum() - 1).astype(values.dtype).take(values)
+        if self.is_grouping:
+            values = values.astype(np.intp)  # or NumPy would convert them at every use
+            if not (occurs := np.bincount(values) > 0).all():
+                values = (occurs.cumsum() - 1).take(values)
         return Variable(self.name, values)
 
 

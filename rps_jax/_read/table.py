@@ -96,6 +96,8 @@ class Column:
     def groups(self) -> np.ndarray:
         """[rows] a code that equal values share, and −1 where one is missing."""
         distinct = self.distinct()
+        if pd.api.types.is_numeric_dtype(self.values.dtype) and not self._missing[0]:
+            return distinct.codes
         distinct.refuse_errors()
         trimmed = [v.strip() if isinstance(v, str) else v for v in distinct.values]
         codes = pd.factorize(pd.Series(trimmed, dtype=object))[0]
