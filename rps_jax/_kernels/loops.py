@@ -41,6 +41,14 @@ class Pace(NamedTuple):
         turns = -(-jnp.count_nonzero(real).astype(jnp.int32) // chunk)
         return lax.fori_loop(jnp.int32(0), turns, fill, blank)
 
+    def each(self, function: Callable[[Any], jax.Array], real: jax.Array, rows: Any) -> Any:
+        """As `map`, for a function of one row. A CPU scatters fastest with no batch at all."""
+        if self.chunk is None:
+            return jax.vmap(function)(rows)
+        return Pace(1).map(
+            lambda one: function(jax.tree.map(lambda a: a[0], one))[None], real, rows
+        )
+
 
 def rows_from(array: jax.Array, first: jax.Array | int, count: int) -> jax.Array:
     return lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)

@@ -53,8 +53,8 @@ def bounds(
 
     def bound(coarsest: jax.Array, finest: jax.Array, real: jax.Array) -> jax.Array:
         coarse, fine = sigmas.tilings(sigmas.unpack(jnp.stack([coarsest, finest])), layout)
-        one_by_one = Pace(pace.chunk and 1)  # so a CPU scatters fastest
-        losses = one_by_one.map(jax.vmap(loss), real, sigmas.assign_pools(fine, indicators, layout))
+        pools = sigmas.assign_pools(fine, indicators, layout)
+        losses = pace.each(loss, real, pools)
         return price.per_loss * losses + _penalty(coarse, fine, layout, price, losses.dtype)
 
     return pace.map(bound, real, coarsest, finest, real)
@@ -76,7 +76,7 @@ def tile_scores(
         return bounds(paths, paths, real, *profile, rule=rule, capacity=capacity, pace=pace)
 
     tiles = (paths, real, profiles)
-    return jax.lax.map(scores, tiles) if pace.chunk else jax.vmap(scores)(tiles)
+    return pace.each(scores, real[:, 0], tiles)
 
 
 def _penalty(

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rps_jax._kernels.merges import join
-from rps_jax._runtime.devices import Code, Devices, pad
+from rps_jax._runtime.devices import Devices, pad
 from rps_jax._search.frontier import Tree
 from rps_jax._search.merges.pairs import Pairs
 from rps_jax._search.nodes import Nodes, as_keys
@@ -55,9 +55,6 @@ class LayoutTree(Tree):
             1 << (longest - 1).bit_length(),
         )  # each compiles
         self._size = 1 + next(size for size in sizes if size >= longest)
-        self._code: Code = (
-            "hasty" if math.prod(map(len, lists)) <= 2**32 and len(lists) <= 4 else "plain"
-        )
         self._dived = False
         self._arrays: join.Lists | None = None
 
@@ -129,7 +126,6 @@ class LayoutTree(Tree):
             *shared,
             limit,
             pace=pace,
-            code=self._code,
         )
         run = functools.partial(
             devices.launch,
@@ -138,7 +134,6 @@ class LayoutTree(Tree):
             *shared,
             page=_PAGE,
             pace=pace,
-            code=self._code,
         )
         chosen, bound = devices.pages(run, flags.total, _PAGE) or (chosen[:0], np.zeros(0))
         shortlist.monitor.discard(len(nodes) * len(self._lists[int(turn)]) - len(chosen))

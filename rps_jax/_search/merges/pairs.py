@@ -17,7 +17,7 @@ from rps_jax._search.task import Block, Scoring
 
 _CAPACITIES = (16, 64, 256)  # pools of one profile; a pair with more is not worth bounding
 _WORTH_COMPILING = 2**11  # layouts: fewer are quicker to merge than a kernel is to compile
-_WORTH_A_LAUNCH = 256
+_WORTH_A_LAUNCH = 512
 _SIGMAS = 2**10  # of one profile, laid out at once
 
 

@@ -37,14 +37,17 @@ def matching_prices(
     from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
 
     pairs, gains = pairs[gains > 0], gains[gains > 0]
-    first = starts(pools.counts.ravel()).reshape(-1, 2)
-    layouts, begins = np.unique(pools.layout[pairs[:, 0]], return_index=True)
-    local = pairs - first[pools.layout[pairs[:, 0]]]
-    matched = np.zeros(len(pairs), bool)
-    for layout, begin, end in zip(layouts, begins, [*begins[1:], len(pairs)]):
-        monitor.reserve(16 * pools.counts[layout].prod())
+    layout, first = pools.layout[pairs[:, 0]], starts(pools.counts.ravel()).reshape(-1, 2)
+    # Unless two of them clash, every pool of the first profile can have its best partner.
+    matched = gains == _highest(pairs[:, 0], gains, len(pools))[pairs[:, 0]]
+    clashing = np.unique(
+        pools.layout[np.bincount(pairs[matched].ravel(), minlength=len(pools)) > 1]
+    )
+    local = pairs - first[layout]
+    for at, begin, end in zip(clashing, *np.searchsorted(layout, [clashing, clashing + 1])):
+        monitor.reserve(16 * pools.counts[at].prod())
         rows, columns = local[begin:end].T
-        matrix = np.zeros(pools.counts[layout])
+        matrix = np.zeros(pools.counts[at])
         matrix[rows, columns] = gains[begin:end]
         partner = np.full(len(matrix), -1)
         chosen_rows, chosen_columns = linear_sum_assignment(matrix, maximize=True)

@@ -17,6 +17,7 @@ from rps_jax._search.shortlist import Shortlist
 from rps_jax._search.task import Scoring, Tally, check_losses
 
 _WIDTH = 2**13
+_SAMPLE, _MOST_LEFT = 64, 0.75  # nodes, and the share of them that a useful bound leaves
 _CHUNK_BYTES = 2**17  # counted for a node at least, so that a few nodes make little work
 
 
@@ -98,7 +99,11 @@ class SegmentTree(Tree):
         worthwhile &= grid.pools(cuts | undecided) <= self._padding.capacities[-1]
 
         inner, leaves = alive & ~done & worthwhile, alive & done
-        bound[inner] = self._bounds(cuts[inner], undecided)
+        # In a wide design the bound is often too weak to repay its cost, which a sample shows.
+        sample = np.flatnonzero(inner)[:: 1 + inner.sum() // _SAMPLE]
+        bound[sample], inner[sample] = self._bounds(cuts[sample], undecided), False
+        if np.sum(bound[sample] <= shortlist.limit(pools[sample])) < _MOST_LEFT * len(sample):
+            bound[inner] = self._bounds(cuts[inner], undecided)
         bound[leaves] = self._scores(cuts[leaves], shortlist)
         return Nodes(np.packbits(cuts, axis=1), bound, pools, np.where(leaves, LEAF, depth))
 
@@ -195,7 +200,7 @@ class SegmentTree(Tree):
                 [*(paths[chosen] for paths in batch), chosen[chosen]],
                 *self._profile(where),
                 each=each,
-                chunks=16,
+                chunks=64,
                 code="scattering",
                 rule=self._scoring.rule,
                 capacity=capacity,

@@ -61,6 +61,7 @@ class SmallProfiles:
             segments.tile_scores,
             [paths.reshape(-1, _TILE, extent.bytes), real.reshape(-1, _TILE), profiles],
             each=_TILE * padding.bytes(trees[0].tally.totals.shape[1], padding.capacities[-1]),
+            chunks=_TILES_IN_A_CALL,
             code=self._code,
             rule=trees[0].scoring.rule,
             capacity=padding.capacities[-1],
