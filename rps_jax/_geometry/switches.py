@@ -30,3 +30,13 @@ def has_chains(present: np.ndarray, switches: Sequence[int]) -> np.ndarray:
         reached = rows[:, steps].astype(np.float32) @ leads > 0
         chained[present[:, low]] &= (reached | ~rows[:, above]).all(1)
     return chained
+
+
+def is_connected(present: np.ndarray, switches: Sequence[int]) -> np.ndarray:
+    """[G, k] -> [G] rule 3."""
+    on = np.array(switches)
+    links = (np.bitwise_count(on[:, None] ^ on) <= 1).astype(np.float32)
+    reached = present & (present.cumsum(1) == 1)
+    for _ in range(len(on) - 1):
+        reached = present & (reached @ links > 0)
+    return (reached == present).all(1)

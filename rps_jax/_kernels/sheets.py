@@ -67,7 +67,7 @@ def stream(
         return rows if parts == 1 else jax.tree.map(lambda a: a.at[places].get(mode="clip"), rows)
 
     def relaxed(sheet: jax.Array) -> jax.Array:
-        return static["band"].cheapest(sheet[None])[0]  # type: ignore[no-any-return]
+        return static["band"].cheapest(sheet[None])[0]
 
     return _over_sheets(relaxed, source, tolls, pick=some, **static).ravel()
 
@@ -125,8 +125,9 @@ def _over_sheets(
         cells = (cells[:, None] * sizes).ravel()
         if tolls is not None:
             tolls = boxes.box_totals(tolls, inner, band.axis.bits)
-        columns = jax.tree.map(pad or jnp.asarray, (totals, cells, tolls))
-        results = function(_sheet(*columns, source.price, band, rule))
+        if pad:
+            totals, cells, tolls = jax.tree.map(pad, (totals, cells, tolls))
+        results = function(_sheet(totals, cells, tolls, source.price, band, rule))
         return results.reshape(len(slabs), -1, *results.shape[1:])
 
     sizes = boxes.box_cells(inner)
@@ -150,7 +151,7 @@ def _sheet(
         costs = _by_length(totals.swapaxes(0, 1), cells, cost, longest or axis.levels)
     else:
         held = axis.membership[..., None].astype(totals.dtype)
-        sums = sum(share * level[:, None] for share, level in zip(held, totals))
+        sums = functools.reduce(jnp.add, map(jnp.multiply, held, totals[:, :, None]))
         costs = cost(sums, axis.lengths[:, None] * cells)
     charged = costs if tolls is None else costs + recursion(axis).piece_tolls(tolls, *band)
     if not longest:
@@ -167,7 +168,7 @@ def _by_length(
     levels = totals.shape[1]
     padded = jnp.pad(totals, [(0, 0), (0, longest), (0, 0)])
 
-    def lengthen(sums: jax.Array, before: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def lengthen(sums: jax.Array, before: Any) -> tuple[jax.Array, jax.Array]:
         sums += lax.dynamic_slice_in_dim(padded, before, levels, 1, allow_negative_indices=False)
         return sums, cost(sums, cells * (before + 1))
 

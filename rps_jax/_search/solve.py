@@ -18,6 +18,7 @@ from rps_jax._search.shortlist import Goal, Overfull, cap_only
 from rps_jax._search.task import Block, Objective
 
 _FIRST_LOOK = 2**16  # candidates to keep while finding the MAP, in case they are all the set needs
+_GROWTH, _WIDEST = (1.5, 4), 2**23  # of the gap for `top`: as a factor, and in log posterior
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,11 +107,14 @@ class Solver:
 
     def _best_few(self, top: int, least: float) -> tuple[list[Nodes], Combination]:
         """Raise the limit from `least` until `top` members are under it, or all there are."""
-        for gap in [*(4.0 ** np.arange(12) / self._objective.eta), math.inf]:
+        gap = 1 / self._objective.eta
+        while True:
             lists, found = self._under(least + gap, 0 if top == 1 else gap, top)
-            if len(found.scores) == top:
-                break
-        return lists, found
+            if (size := len(found.scores)) == top or math.isinf(gap):
+                return lists, found
+            # Both the set and the search grow about exponentially, so it is dear to overshoot.
+            gap *= float(np.clip(math.log(2 * top) / math.log(max(size, 1.1)), *_GROWTH))
+            gap = gap if gap * self._objective.eta < _WIDEST else math.inf
 
     def _under(
         self, limit: float, slack: float, top: int | None = None

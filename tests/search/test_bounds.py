@@ -15,6 +15,7 @@ from rps_jax._runtime.process import host_device
 from rps_jax._search import frontier, padding_for
 from rps_jax._search.merges import groups, pairs, prices
 from rps_jax._search.merges.aligned import AlignedTree, Alignment
+from rps_jax._search.merges.growth import GrowthTree
 from rps_jax._search.merges.layouts import LAID_OUT, LayoutTree
 from rps_jax._search.nodes import LEAF
 from rps_jax._search.profile.box_bounds import BoxBounds, extent_for
@@ -33,6 +34,11 @@ CASES = [
     slow("bernoulli", "pools"),
     slow("linear", "pools"),
 ]
+
+
+def every_sigma(block, scoring, devices):
+    planner, share = Planner([block], devices), scoring.share(1 / len(block.tallies))
+    return [ProfileSearch("", t, share, planner).candidates(Goal(np.inf)) for t in block.tallies]
 
 
 class Setting:
@@ -117,16 +123,36 @@ def test_bounds_from_pairs_of_profiles(design, data, prior):
     block, scoring = setting.block, setting.scoring
     if len(setting.problem.blocks) > 1 or len(block.tallies) == 1:
         return
-    planner, share = Planner([block], setting.devices), scoring.share(1 / len(block.tallies))
-    lists = [
-        ProfileSearch("", tally, share, planner).candidates(Goal(np.inf)) for tally in block.tallies
-    ]
+    lists = every_sigma(block, scoring, setting.devices)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pairs, "_WORTH_A_LAUNCH", 1)
         slacks = setting.slacks(
             LayoutTree(block, lists, scoring, padding_for([block]), setting.devices)
         )
     assert np.concatenate(slacks).min() > -1e-11
+
+
+@pytest.mark.parametrize("design", [FOURS[1], slow(UNORDERED[6]), slow(EIGHTS[0])], ids=str)
+@studies.few
+@given(data=st.data())
+def test_bounds_on_growing_partitions(design, data):
+    """Along a few random routes to a leaf."""
+    problem = fit(data.draw(studies.studies([design], caps=False)), top=1)._problem
+    block, scoring, devices = problem.blocks[0], problem.objective.scoring, Devices(host_device())
+    if len(block.tallies) == 1:
+        return
+    tree = GrowthTree(block, every_sigma(block, scoring, devices), scoring, devices)
+    for random in map(np.random.default_rng, range(2)):
+        nodes = tree.roots(Shortlist(Goal(), scoring.scale, devices.monitor))
+        while len(nodes):
+            node = nodes[random.integers(len(nodes), size=1)]
+            everything = Shortlist(Goal(np.inf, ceiling=1e6), scoring.scale, devices.monitor)
+            for _ in frontier.explore(tree, everything, [node]):
+                pass
+            if below := everything.result():
+                assert below.bound.min() - node.bound[0] > -1e-11
+                assert below.pools.min() >= node.pools[0]
+            nodes = tree.expand(node, everything)
 
 
 @pytest.mark.parametrize("design", list(map(slow, ALIGNED)), ids=str)

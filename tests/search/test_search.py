@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from studies import APART, EIGHTS, FOURS, KERNELS, PAIRS, check, fit, same_sets, table, thresholds
 
-from rps_jax._search.merges import merge_tree, merging
+from rps_jax._search.merges import growth, merge_tree, merging
 from rps_jax._search.profile import box_table, box_tree, segment_tree
 
 MODELS = {
@@ -59,6 +59,30 @@ def test_members_are_those_of_the_brute_force(kernel, design, data, threshold):
 @given(data=st.data(), threshold=thresholds)
 def test_merged_members_are_those_of_the_four_rules(kernel, designs, data, threshold):
     check(data.draw(studies.studies(designs)), threshold, kernel=kernel)
+
+
+@pytest.mark.parametrize("design", [*FOURS, *EIGHTS, *map(slow, studies.UNORDERED[5:])], ids=str)
+@given(data=st.data(), threshold=thresholds, prior=st.sampled_from(["pools", "convex", "capped"]))
+def test_grown_members_are_those_of_the_four_rules(design, data, threshold, prior):
+    check(data.draw(studies.studies([design], prior=PRIORS[prior])), threshold, kernel="growth")
+
+
+@pytest.mark.slow
+def test_growth_agrees_with_layouts_beyond_the_brute_force(monkeypatch):
+    shape, treatments = (3, 3, 2), (0, 1, 2)
+    study = Study(
+        table(shape, 300, seed=1),
+        shape,
+        controls=treatments,
+        pool_across=treatments,
+        penalty=0.03,
+        eta=150,
+    )
+    grown = fit(study, "growth", top=30)
+    monkeypatch.setattr(growth, "_MOST_PROFILES", 0)
+    laid_out = fit(study, top=30)
+    assert "growth" in set(grown.stats.kernels) - set(laid_out.stats.kernels)
+    same_sets(grown, laid_out, study.grid)
 
 
 @pytest.mark.parametrize("kernel", [KERNELS[0], *map(slow, KERNELS[1:])])

@@ -10,6 +10,7 @@ import math
 
 from rps_jax._search.frontier import Tree
 from rps_jax._search.merges.aligned import AlignedTree, Alignment
+from rps_jax._search.merges.growth import GrowthTree
 from rps_jax._search.merges.layouts import LayoutTree
 from rps_jax._search.merges.local import LocalSearch
 from rps_jax._search.merges.merging import MergingTree
@@ -29,6 +30,7 @@ class BlockSearch(Search):
     def __init__(self, block: Block, local: LocalSearch, planner: Planner) -> None:
         super().__init__(block.name, local.scoring, planner.devices, planner.journal)
         self._block, self._local, self._patience = block, local, _PATIENCE
+        self._forced = planner.forced
         apart = local.scoring.share(1 / len(block.tallies))
         self._profiles = [
             ProfileSearch(f"{block.name}, {index}", tally, apart, planner)
@@ -72,8 +74,11 @@ class BlockSearch(Search):
                 self._proved = max(self._proved, least)
 
             def grow(lists: list[Nodes] = lists) -> Tree:
-                arguments = (self._scoring, self._local.padding, self._devices)
-                return self._merging(LayoutTree(self._block, lists, *arguments))
+                block, scoring, devices = self._block, self._scoring, self._devices
+                tree = GrowthTree.if_suited(block, lists, scoring, devices, forced=self._forced)
+                return tree or self._merging(
+                    LayoutTree(block, lists, scoring, self._local.padding, devices)
+                )
 
             beyond = least + gap if math.isfinite(gap) else math.inf
             shortlist = self._run(grow, goal, f"lists within {gap!r}", beyond)
