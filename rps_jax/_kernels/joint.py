@@ -16,7 +16,7 @@ from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import bounds, boxes, sheets
 from rps_jax._kernels.loops import Pace, in_chunks, rows_from
 
-_AT_ONCE = 6  # pools
+_AT_ONCE = 6  # pools in a turn; half as many if nodes have few
 
 
 def price(
@@ -37,18 +37,19 @@ def price(
     table together so that they find its tiles in the cache, and for a chunk of that group.
     """
     (outer, inner), size, count = paces, tiles[0].size, sheets.tile_count(grid)
-    pool = np.arange(pools + -pools % _AT_ONCE, dtype=np.int32)
+    at_once = _AT_ONCE if pools > 2 * _AT_ONCE else _AT_ONCE // 2
+    pool = np.arange(pools + -pools % at_once, dtype=np.int32)
     tiles_at_once = entries // (size * (inner.chunk or len(pieces.real)))
 
     def relaxed(some: jax.Array, starts: jax.Array) -> jax.Array:
         """[tiles] in a row, [B, H] -> [B, tiles, LANES]"""
 
         def add(turn: jax.Array, sums: jax.Array) -> jax.Array:
-            at = rows_from(starts.T, turn * _AT_ONCE, _AT_ONCE).T
+            at = rows_from(starts.T, turn * at_once, at_once).T
             return bounds.add_rows(sums, tiles.ravel(), jnp.where(at < 0, at, at + some[0] * size))
 
         none = jnp.zeros((len(starts), len(some) * size), tiles.dtype)
-        sums = lax.fori_loop(0, inner.turns((starts >= 0).sum(1), _AT_ONCE), add, none)
+        sums = lax.fori_loop(0, inner.turns((starts >= 0).sum(1), at_once), add, none)
         least = band.cheapest(sums.reshape(-1, *tiles.shape[1:]))
         return least.reshape(len(starts), len(some), -1)
 

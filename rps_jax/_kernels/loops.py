@@ -122,4 +122,4 @@ def for_each_flag(
         return build(*lax.optimization_barrier((lax.div(place, width), column)))
 
     wanted = skip + jnp.arange(page, dtype=jnp.int32)
-    return pace._replace(chunk=pace.chunk and 1024).map(find, wanted < ends[-1], wanted)
+    return pace._replace(chunk=pace.chunk and 256).map(find, wanted < ends[-1], wanted)

@@ -26,6 +26,7 @@ from rps_jax._kernels.scoring import Price, Rule, minimum, pool_costs
 
 LANES = 8  # boxes in a tile
 _SHORT = 9  # levels: so few are quickest to add afresh for every piece
+_FEWEST_COLUMNS = 64  # of a sheet, or a step of the recursion is mostly overhead
 _LONGEST_UNROLLED = 20
 
 
@@ -131,7 +132,7 @@ def _over_sheets(
         return results.reshape(len(slabs), -1, *results.shape[1:])
 
     sizes = boxes.box_cells(inner)
-    chunk = max(entries // band.pieces, 2 * LANES) // inner.boxes
+    chunk = max(entries // band.pieces, _FEWEST_COLUMNS) // inner.boxes
     slabs = boxes.by_slab(source.totals, outer), boxes.box_cells(outer), boxes.by_slab(tolls, outer)
     return in_chunks(run, chunk, *pick(*slabs))
 

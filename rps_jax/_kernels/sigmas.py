@@ -92,7 +92,7 @@ def piece_sums(labels: jax.Array, values: jax.Array, layout: Layout) -> jax.Arra
     """[..., A, L] -> the same shape, but by piece: the sum of `values` over its levels."""
     values = jnp.broadcast_to(jnp.where(layout.real, values, 0), labels.shape)
     levels = labels.shape[-1]
-    if levels <= 12:  # quadratic, but one fused loop
+    if levels <= 24:  # quadratic, but one fused loop
         piece = np.arange(levels, dtype=np.int32)
         return jnp.where(labels[..., None, :] == piece[:, None], values[..., None, :], 0).sum(
             -1, dtype=values.dtype

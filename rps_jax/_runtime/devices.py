@@ -15,26 +15,25 @@ from rps_jax._runtime.monitor import Monitor
 from rps_jax._runtime.process import host_device, own_settings
 
 WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
-Code = Literal["plain", "finite", "scattering", "hasty"]
+Code = Literal["plain", "hasty", "scattering", "fenced", "summing"]
 
 _IN_FLIGHT = 3  # calls queued at once, so that the host's work overlaps the device's
 _CACHE = 2**21  # bytes that a CPU core works on at a time
 _SCRATCH = 1 / 4  # of the memory budget, for one launch
 _MOST_SCRATCH = 2**32
 # XLA's older code generator for CPUs compiles in half the time. Its newer one is faster at
-# scattering, and at adding in place. Unoptimised code compiles in half the time again. Unless told
-# otherwise, XLA drops the barriers with which kernels keep a slow step out of a vectorised loop.
-# The pass for small loops cannot compile a barrier.
-_NEWER = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
-}
+# scattering, and at adding in place. Unoptimised code compiles in half the time again.
+_NEWER = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _OLDER = _NEWER | {"xla_cpu_use_fusion_emitters": False}
+# XLA drops the barriers that keep a slow step out of a vectorised loop, since its pass for small
+# loops cannot compile them. Without that pass a scatter crawls, so this is only for other kernels.
+_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
 _CPU_OPTIONS: dict[Code, dict[str, Any]] = {
     "plain": _OLDER,
-    "scattering": _NEWER,
-    "finite": _NEWER | {"xla_cpu_enable_fast_min_max": True},  # minima need not pass on a NaN
     "hasty": _OLDER | {"xla_backend_optimization_level": 0},
+    "scattering": _NEWER,
+    "fenced": _OLDER | _BARRIERS,
+    "summing": _NEWER | _BARRIERS | {"xla_cpu_enable_fast_min_max": True},  # minima may drop a NaN
 }
 
 GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # it fails on some thin products in float64

@@ -1,6 +1,7 @@
 """The one search loop."""
 
 import abc
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,11 @@ Frontier = list[Nodes]  # a stack of batches: the rest of each level that was sp
 
 class Tree(abc.ABC):
     """A way to decide a partition bit by bit. Every leaf is reached by exactly one route."""
+
+    @property
+    def floor(self) -> float:
+        """No leaf scores less. Open nodes may be older than that bound."""
+        return -math.inf
 
     @abc.abstractmethod
     def roots(self, shortlist: Shortlist) -> Nodes: ...

@@ -64,6 +64,7 @@ class Search(abc.ABC):
             steps = explore(tree, shortlist, frontier)
             while frontier := next(steps, None):
                 self.best, self._frontier, self._beyond = shortlist.leader, frontier, beyond
+                self._proved = max(self._proved, min(tree.floor, beyond))
                 self._journal.write(key, Entry(frontier, shortlist.held, self.best, tree.state()))
                 if tree.strengthen(frontier, shortlist):
                     self.best, self._proved = shortlist.leader, self.lower

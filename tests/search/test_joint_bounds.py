@@ -28,6 +28,7 @@ def sparse_tally(shape, seed):
     random, grid = np.random.default_rng(seed), Grid(tuple(Axis(abs(n), n > 0) for n in shape))
     cells = np.argwhere(random.random(grid.shape) < 0.7)
     totals = random.integers([1, -3], [4, 4], (len(cells), 2)).astype(float)
+    totals *= 1 + seed % 2 * cells.sum(1, keepdims=True) // 3  # which turns a long axis round
     return Tally(grid, cells, totals)
 
 
@@ -95,7 +96,8 @@ def test_each_improvement_is_a_bound(shape, dtype):
 def test_a_band_of_short_intervals_is_a_bound(shape, monkeypatch):
     monkeypatch.setattr(joint_table, "_WIDTHS", (2,))
     monkeypatch.setattr(joint_table, "_MOST_ENTRIES", 1000)
-    monkeypatch.setattr(box_table, "_AT_ONCE", 400)
+    monkeypatch.setattr(box_table, "_QUICK", 0)
+    monkeypatch.setattr(box_table, "_AT_ONCE", 150)
     monkeypatch.setattr(box_table, "table_bytes", lambda *_, stored: 1e12 if stored else 0)
     scoring = Scoring(SquaredError(), Price(1.0, PENALTY, 0.0), 1)
     for seed in range(4):

@@ -151,6 +151,7 @@ class GrowthTree(Tree):
             self._scoring.price.per_loss,
             each=each,
             chunks=16,
+            code="fenced",
             rule=self._scoring.rule,
             pace=self._devices.pace(each),
         )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import bounds, tolls
 from rps_jax._kernels.axes import intervals, walk
@@ -21,6 +22,7 @@ _LEAST_BYTES = 2**13  # for a node, which keeps small batches from being mostly 
 _PAGE = 2**12
 _CHUNKS = 16
 _LIGHT = 64  # nodes
+_LONG_ROW = 2**8  # entries
 _MAKING = 16  # an entry of the table costs as much as reading so many
 
 
@@ -40,11 +42,12 @@ class BoxBounds:
         self.table, self._grid, self._exact = table, table.grid, table.devices.exact
         self._extent, self._layout = extent, extent.layout(table.grid[:-1])
         self._last, self._made = len(table.grid.axes) - 1, 0
+        self._bytes = [_bytes(axis, extent) for axis in table.grid.axes]
 
     def batch(self, nodes: int) -> int:
         """One size for all the axes, so that they share kernels."""
         table, places = self.table, range(self._last + 1)
-        each = max(_LEAST_BYTES, *map(self._bytes, places))
+        each: float = max(_LEAST_BYTES, *self._bytes)
         if table.devices.wide:  # then kernels take a batch whole, and not in chunks
             jointly = map(table.joint.bytes, filter(table.is_joint, places)) if table.joint else ()
             each = max(each, self._summing_bytes * (table.stored is None), *jointly)
@@ -83,6 +86,7 @@ class BoxBounds:
             self._layout,
             grid=grid,
             rule=table.scoring.rule,
+            code="scattering",
             pace=self._exact.pace(self._summing_bytes, most),
         )
 
@@ -115,7 +119,7 @@ class BoxBounds:
         )
         path, bound = devices.pages(run, pruned[0].total, page) or (nodes.path[:0], np.zeros(0))
         devices.monitor.discard(len(nodes) * choices - len(path))
-        return path[:, : self._grid.bytes], bound.astype(float)
+        return self.table.turn(path[:, : self._grid.bytes]), bound.astype(float)
 
     def _has_spent(self, step: Step) -> bool:
         table, place = self.table, step.place
@@ -161,7 +165,8 @@ class BoxBounds:
         grid, (array, offset) = self._grid, table
         strides = np.zeros(self._extent.axes, np.int32)
         strides[:place] = [grid[earlier + 1 : place + 1].boxes for earlier in range(place)]
-        each = max(self._bytes(place), 2 * _LEAST_BYTES, 8 * grid[:-1].cells)
+        each = max(self._bytes[place], 2 * _LEAST_BYTES, 8 * grid[:-1].cells)
+        code = self._code(place)
         return devices.launch(
             bounds.price,
             (pieces,),
@@ -170,7 +175,7 @@ class BoxBounds:
             charges,
             axis=grid.axes[place],
             pace=devices.pace(each, pools),
-            code=self._code(place),
+            code="summing" if code == "plain" and grid.axes[place].pieces > _LONG_ROW else code,
         )
 
     def _decode(self, devices: Devices, batch: Any, unfinished: int = -1) -> bounds.Pieces:
@@ -187,24 +192,29 @@ class BoxBounds:
         return pieces
 
     def _padded(self, paths: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        return pad(self._extent.widen(paths), size), np.arange(size) < len(paths)
+        return pad(self._extent.widen(self.table.turn(paths)), size), np.arange(size) < len(paths)
 
     def _code(self, place: int, *, walking: bool = False) -> Code:
         """Hasty, if few nodes can reach this axis or another like it."""
-        axis = self._grid.axes[place]
-        last = max(at for at, other in enumerate(self._grid.axes) if other == axis)
-        nodes = self._grid[: last + (walking and walk(axis).steps(axis) > 1)].sigmas
-        return "hasty" if nodes <= _LIGHT else "plain"
-
-    def _bytes(self, place: int) -> float:
-        """Of scratch, to price one node from a table and to bound its children."""
-        axis, extent = self._grid.axes[place], self._extent
-        recursion = axis.pieces if axis.ordered else 3 ** (axis.levels - 1) // 4
-        each = 48 * max(axis.pieces, recursion) + 32 * extent.axes * extent.levels * extent.ties
-        return max(each, 32 * walk(axis).choices(axis))
+        return "hasty" if _reach(self._grid, place, walking) <= _LIGHT else "plain"
 
     @property
     def _summing_bytes(self) -> float:
-        """The same, without a table."""
+        """Of scratch, to price one node without a table."""
         grid, statistics = self._grid, self.table.source.totals.shape[-1]
-        return self._bytes(-1) + 32 * statistics * (grid.cells + 2**12 + grid.axes[-1].pieces)
+        return self._bytes[-1] + 32 * statistics * (grid.cells + 2**12 + grid.axes[-1].pieces)
+
+
+def _bytes(axis: Axis, extent: Extent) -> int:
+    """Of scratch, to price one node from a table and to bound its children."""
+    recursion = axis.pieces if axis.ordered else 3 ** (axis.levels - 1) // 4
+    each = 48 * max(axis.pieces, recursion) + 32 * extent.axes * extent.levels * extent.ties
+    return max(each, 32 * int(walk(axis).choices(axis)))
+
+
+@functools.lru_cache(maxsize=256)
+def _reach(grid: Grid, place: int, walking: bool) -> int:
+    """How many nodes can come to the last axis like this one, or to its later steps."""
+    axis = grid.axes[place]
+    last = max(at for at, other in enumerate(grid.axes) if other == axis)
+    return grid[: last + (walking and walk(axis).steps(axis) > 1)].sigmas

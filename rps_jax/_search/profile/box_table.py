@@ -1,5 +1,6 @@
 """A profile's table of boxes and its relaxations, which stay on the devices."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -12,11 +13,13 @@ from rps_jax._kernels import boxes, sheets, tolls
 from rps_jax._kernels.axes import intervals, walk
 from rps_jax._runtime.devices import Devices
 from rps_jax._search.profile import float32
-from rps_jax._search.profile.joint_table import JointTable, widest_band
+from rps_jax._search.profile.joint_table import JointTable, bands
 from rps_jax._search.task import Scoring, Tally, check_losses
 
 _CHEAP = 2**21  # entries: a larger table is stored only once the search has proved long
 _AT_ONCE = 2**27  # entries that one launch streams
+_QUICK = 10**8  # entries to stream
+_LOPSIDED = 0.55
 _FEW_BOXES = 2**15
 _FEW_POOLS = 2  # have too little to disagree on to need a joint bound
 
@@ -30,10 +33,24 @@ def slab_entries(devices: Devices) -> int:
     return max(1, devices.scratch // 32)
 
 
+def _heavy_end_first(tally: Tally) -> tuple[Tally, np.ndarray | None]:
+    """Turn long axes round if most rows lie at their high end: a walk then prunes far sooner.
+
+    Also gives the order of the bits that turns a Σ round, or back again; None if nothing turned.
+    """
+    grid, cells, bits = tally.grid, tally.cells.copy(), np.arange(tally.grid.bits)
+    for place, (axis, span) in enumerate(zip(grid.axes[:-1], grid.spans)):
+        lean = (cells[:, place] - _LOPSIDED * axis.bits) @ tally.totals[:, 0]
+        if walk(axis) is intervals and lean > 0:
+            cells[:, place], bits[span] = axis.bits - cells[:, place], bits[span][::-1]
+    return dataclasses.replace(tally, cells=cells), bits if (np.diff(bits) < 0).any() else None
+
+
 class BoxTable:
     """The table itself is `L(L+1)/2` times the size of the rest, and need not be stored."""
 
     def __init__(self, tally: Tally, scoring: Scoring, devices: Devices) -> None:
+        tally, self._turned = _heavy_end_first(tally)
         grid, exact = tally.grid, devices.exact
         self.grid, self.scoring, self.devices, self._tally = grid, scoring, devices, tally
         self.source = exact.share(boxes.Source(tally.dense, scoring.price))
@@ -48,14 +65,15 @@ class BoxTable:
             if walk(before) is intervals
         }
         self._fits = table_bytes(tally, exact, stored=True) <= devices.monitor.memory / 2
-        narrow = not self._fits and widest_band(grid, scoring, _AT_ONCE / grid[:-1].boxes)
-        self._band = narrow or sheets.Band(grid.axes[-1])
+        *wider, narrowest = bands(grid, scoring)
+        quick = (b for b in wider if self._fits or grid[:-1].boxes * b.pieces <= _QUICK)
+        self._band = next(quick, narrowest)
         if grid.boxes <= _CHEAP:
             self.store()
         self._relax()
         check_losses(np.array(self.root))
 
-    @property
+    @functools.cached_property
     def root(self) -> float:
         """No Σ costs less."""
         return float(self.devices.fetch(self._root))
@@ -64,6 +82,12 @@ class BoxTable:
     def pass_work(self) -> int:
         """What relaxing the table costs, in entries read. Making one costs several reads."""
         return 8 * self.grid[:-1].boxes * self._band.pieces
+
+    def turn(self, paths: np.ndarray) -> np.ndarray:
+        """Σs as the table has its axes, or the other way."""
+        if self._turned is None:
+            return paths
+        return np.packbits(self.grid.unpack(paths)[:, self._turned], axis=1)
 
     def is_joint(self, place: int) -> bool:
         """Whether the axis at `place` is priced from the joint table."""
@@ -142,7 +166,8 @@ class BoxTable:
             entries=slab_entries(exact),
             code="hasty" if grid.boxes < _FEW_BOXES else "plain",
         )
-        vars(self).pop("rough", None)
+        for outdated in ("root", "rough"):
+            vars(self).pop(outdated, None)
 
     def _tile(self) -> None:
         if joint := self.joint:
@@ -157,4 +182,4 @@ class BoxTable:
     def _over_slabs(self, kernel: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
         exact = self.devices.exact
         static |= {"grid": self.grid, "rule": self.scoring.rule, "entries": slab_entries(exact)}
-        return exact.launch(kernel, (), self.source, *arguments, **static)
+        return exact.launch(kernel, (), self.source, *arguments, code="fenced", **static)

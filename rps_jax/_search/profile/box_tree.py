@@ -1,6 +1,9 @@
 """Searching one profile with its table of boxes."""
 
+import functools
 import math
+import statistics
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,18 +11,19 @@ import numpy as np
 
 from rps_jax._kernels.axes import walk
 from rps_jax._kernels.tolls import Tolls
-from rps_jax._search.frontier import Frontier, Tree, exhaust
+from rps_jax._search.frontier import Frontier, Tree
 from rps_jax._search.nodes import LEAF, Nodes, as_keys
 from rps_jax._search.profile.box_bounds import BoxBounds, Step
-from rps_jax._search.shortlist import Goal, Shortlist
+from rps_jax._search.shortlist import Shortlist
 
-_BEAM = 16
+_NARROWEST = 16
 # Work is counted in entries of a table read.
 _NODE_WORK = 2**12
 _LAUNCH_WORK = 2**28
 _JOINING_WORK = 2**25  # besides a pass over the table
 _TOLLING_WORK = 2**35  # a shorter search would not repay compiling their kernels
-_STEP_WORK = 2**27  # of the tolls, besides its pass over the table
+_STEP_WORK = 2**16  # of the tolls, for each piece of the last axis, besides passes over the table
+_FEWEST_PIECES = 2**11
 _TOLL_STEPS = (8, 16, 32)  # in each round
 
 
@@ -27,7 +31,7 @@ class BoxTree(Tree):
     """Decides the axes in order, each in one step or a few. The widest is last, and exact.
 
     Whenever a search looks dearer than its next improvement would be, it makes that: first joint
-    bounds, and then rounds of tolls. A narrow beam after each finds an incumbent.
+    bounds, and then rounds of tolls.
     """
 
     def __init__(self, bounds: BoxBounds) -> None:
@@ -40,19 +44,24 @@ class BoxTree(Tree):
         self._round = 0
         self._work = np.zeros((2, len(self._steps)))  # in this round, by depth: nodes, and reads
         self._priced: dict[int, tuple[np.ndarray, np.ndarray, jax.Array]] = {}
-        self._has_dived = False
+
+    @property
+    def floor(self) -> float:
+        return self._table.root
 
     def roots(self, shortlist: Shortlist) -> Nodes:
         shortlist.monitor.kernels.add("boxes")
         return self._root
 
     def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
-        affordable = _LAUNCH_WORK * len(nodes) // self._reads(nodes)
-        return min(self._bounds.batch(len(nodes)), max(affordable, _BEAM))
+        """Narrow at first, which reaches a leaf, and so a limit, before much is spent."""
+        so_far = int(self._work[0, nodes.depth[0]])
+        affordable = _LAUNCH_WORK // self._reads(nodes)
+        return min(self._bounds.batch(len(nodes)), max(min(affordable, 4 * so_far), _NARROWEST))
 
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
         depth = int(nodes.depth[0])
-        self._work[:, depth] += len(nodes), self._reads(nodes)
+        self._work[:, depth] += len(nodes), len(nodes) * self._reads(nodes)
         # A chunk takes as long as its node with the most pools, so like goes with like.
         nodes = nodes[np.argsort(nodes.pools, kind="stable")]
         parents, priced = self._price(nodes, *self._steps[depth])
@@ -68,34 +77,39 @@ class BoxTree(Tree):
 
     def strengthen(self, frontier: Frontier, shortlist: Shortlist) -> bool:
         table = self._table
-        if not self._has_dived:
-            self._dive(shortlist)
         if self._round > len(_TOLL_STEPS) or len(self._grid.axes) == 1:
             return False
         steps = _TOLL_STEPS[self._round - 1] if self._round else 0
-        price = steps * (_STEP_WORK + table.pass_work) if steps else _JOINING_WORK + table.pass_work
-        done, expected = self._work[1].sum(), self._expected(frontier)
-        if done + expected < price + _TOLLING_WORK * (self._round == 1) or done < price * bool(
-            steps
-        ):
-            return False
-        if not shortlist.highest - table.root < 3 * (gap := shortlist.leader[0] - table.root):
+        gap, limit = shortlist.leader[0] - table.root, shortlist.highest
+        if not limit - table.root < 3 * gap:
             return False  # the frontier is wide because the set is, not because the bound is loose
+        if not self._is_due(steps, functools.partial(self._expected, frontier, limit)):
+            return False
+        self._round, self._priced = self._round + 1, {}
         if steps:
             table.tighten(table.scoring.price.per_pool or gap / math.sqrt(self._grid.cells), steps)
         else:
             table.join()
-        self._round, self._priced = self._round + 1, {}
-        self._dive(shortlist)
         self._work = np.zeros_like(self._work)
-        return not steps  # joint bounds are too dear to spend on nodes that the old ones let by
+        # A joint table is too dear to spend on nodes that old bounds let by, or to read twice.
+        return not (steps and table.joint)
 
-    def _expected(self, frontier: Frontier) -> float:
+    def _is_due(self, toll_steps: int, expected: Callable[[], float]) -> bool:
+        done, pass_work = float(self._work[1].sum()), self._table.pass_work
+        if not toll_steps:
+            return done + expected() >= _JOINING_WORK + pass_work
+        pieces = max(self._grid.axes[-1].pieces, _FEWEST_PIECES)
+        price = toll_steps * (_STEP_WORK * pieces + 3 * pass_work)
+        return done >= price and done + expected() >= price + _TOLLING_WORK * (self._round == 1)
+
+    def _expected(self, frontier: Frontier, limit: float) -> float:
         """The work that is left, if open nodes take as much as others of their depths have."""
         nodes, reads = self._work
         each = reads[::-1].cumsum()[::-1] / nodes.clip(1)
-        batches = filter(len, frontier)
-        return sum(max(len(b) * each[b.depth[0]], self._reads(b)) for b in batches)
+        return sum(
+            float(np.sum(batch.bound <= limit) * max(each[batch.depth[0]], self._reads(batch)))
+            for batch in filter(len, frontier)
+        )
 
     def state(self) -> dict[str, Any]:
         return {
@@ -106,7 +120,6 @@ class BoxTree(Tree):
 
     def restore(self, state: dict[str, Any]) -> None:
         self._round, self._work, self._priced = state["round"], np.array(state["work"]), {}
-        self._has_dived = True
         if self._round:
             self._table.join()
         if state["tolls"]:
@@ -118,11 +131,9 @@ class BoxTree(Tree):
         return Nodes(path, np.full(1, self._table.root), np.ones(1, int), np.zeros(1, int))
 
     def _reads(self, nodes: Nodes) -> int:
-        """About what it costs to expand these nodes."""
-        pools = nodes.pools[:: 1 + len(nodes) // 256].mean()
-        return int(
-            len(nodes) * (_NODE_WORK + self._bounds.reads(self._steps[nodes.depth[0]], pools))
-        )
+        """About what it costs to expand one of these nodes."""
+        pools = statistics.fmean(nodes.pools[:: 1 + len(nodes) // 16].tolist())
+        return _NODE_WORK + int(self._bounds.reads(self._steps[nodes.depth[0]], pools))
 
     def _price(self, nodes: Nodes, place: int, step: int) -> tuple[np.ndarray, jax.Array]:
         """Each node's row in a batch of prices. Later steps on an axis reuse those of its first."""
@@ -140,12 +151,3 @@ class BoxTree(Tree):
         priced = self._bounds.price(paths[kept], nodes.pools[kept], place, size)
         self._priced[place] = known, np.searchsorted(kept, first), priced
         return self._priced[place][1][found], priced
-
-    def _dive(self, shortlist: Shortlist) -> None:
-        """Take the leaves of a narrow beam as incumbents."""
-        self._has_dived, width = True, min(_BEAM, self._bounds.batch(_BEAM))
-        goal = Goal(np.inf, width, surcharge=shortlist.goal.surcharge)
-        beam = Shortlist(goal, shortlist.scale, shortlist.monitor)
-        exhaust(self, beam, beam=width)
-        if leaves := beam.result():
-            shortlist.hint(leaves)

@@ -20,12 +20,12 @@ _GROUP = 2**9  # nodes
 _CHUNKS = (16, 128)  # nodes: the least and the most
 
 
-def widest_band(grid: Grid, scoring: Scoring, entries: float) -> Band | None:
-    """With at most so many entries for each box of the earlier axes."""
+def bands(grid: Grid, scoring: Scoring) -> list[Band]:
+    """The whole of the last axis, and then ever narrower bands, if they bound it."""
     axis = grid.axes[-1]
     may_split = axis.ordered and scoring.rule.monotone and not scoring.price.per_pair
-    widths = [None, *(width for width in _WIDTHS if may_split and 2 * width <= axis.levels)]
-    return next((b for width in widths if (b := Band(axis, width)).pieces <= entries), None)
+    widths = (width for width in _WIDTHS if may_split and 2 * width <= axis.levels)
+    return [Band(axis), *(Band(axis, width) for width in widths)]
 
 
 @dataclasses.dataclass
@@ -45,8 +45,9 @@ class JointTable:
         additions = grid[:-2].cells + grid.shape[-1] + 8  # that any term of a bound goes through
         lower = float32.lowering(tally, scoring, additions, abs(root))
         entries = min(room / (4 if lower else 8), _MOST_ENTRIES)
-        band = widest_band(grid, scoring, entries / (LANES * sheets.tile_count(grid)))
-        return None if band is None else cls(grid, band, lower, devices)
+        columns = LANES * sheets.tile_count(grid)
+        fitting = (band for band in bands(grid, scoring) if columns * band.pieces <= entries)
+        return next((cls(grid, band, lower, devices) for band in fitting), None)
 
     def reads(self, place: int) -> int:
         """The entries under one pool of the axes before `place`."""
@@ -67,7 +68,7 @@ class JointTable:
         strides = np.zeros(pieces.counts.shape[1], np.int32)
         strides[:place] = [self.reads(earlier + 1) for earlier in range(place)]
         chunk = np.clip(grid[:place].sigmas / 64, *_CHUNKS)  # so that few are mostly padding
-        inner = devices.pace(max(8 * LANES * self.band.pieces, devices.scratch / chunk), pools)
+        inner = devices.pace(max(4 * LANES * self.band.pieces, devices.scratch / chunk), pools)
         outer = devices.pace(max(self.bytes(place) / 16, devices.scratch / _GROUP))
         return devices.launch(
             joint.price,
@@ -80,5 +81,5 @@ class JointTable:
             pools=inner.pools or grid[:place].cells,
             entries=max(1, devices.scratch // 12),
             paces=(outer, inner),
-            code="finite",
+            code="summing",
         )
