@@ -38,6 +38,7 @@ def suite() -> Iterator[tuple[str, dict[str, Any]]]:
     yield "unordered", unordered | {"unordered": unordered["features"][:1]}
     yield "merged pair", merged(planted([2, 40], 0.5, top=100), 1)
     yield "merged four", merged(planted([2, 2, 4, 3], 0.3, top=100), 2)
+    yield "merged eight", merged(planted([2, 2, 2, 3], 0.1, top=100), 3)
 
 
 def run() -> str:

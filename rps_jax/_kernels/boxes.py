@@ -71,16 +71,23 @@ def rows_of(inside: jax.Array, source: Source, axis: Axis, rule: Rule) -> jax.Ar
     )
 
 
-def box_sums(values: jax.Array, grid: Grid) -> jax.Array:
-    """[*shape, X] -> [X, boxes]"""
+def box_sums(values: jax.Array, grid: Grid, *, fenced: bool = False) -> jax.Array:
+    """[*shape, X] -> [X, boxes]. `fenced` is quicker, in a kernel whose barriers are kept."""
     axes = list(grid.axes)
     while axes:
         axis = axes.pop(0)
-        if axes and axis.levels * axes[0].levels <= _SHORT:  # two at once make a better matrix
-            matrix = np.kron(axis.membership, axes.pop(0).membership).astype(values.dtype)
-            values = _contract(values.reshape(len(matrix), -1), matrix)
-        else:
+        if axis.levels > _SHORT:
             values = piece_sums(values.reshape(axis.levels, -1), axis)
+            continue
+        matrix = axis.membership.astype(values.dtype)
+        if axes and axis.levels * axes[0].levels <= _SHORT:  # two at once make a better matrix
+            matrix = np.kron(matrix, axes.pop(0).membership)
+        values = values.reshape(len(matrix), -1)
+        if fenced:
+            terms = map(jnp.multiply, values[..., None], matrix)
+            values = lax.optimization_barrier(functools.reduce(jnp.add, terms))
+        else:
+            values = _contract(values, matrix)
     return values.reshape(-1, grid.boxes)
 
 
@@ -164,10 +171,10 @@ def by_slab(values: jax.Array | None, outer: Grid) -> jax.Array | None:
     return None if values is None else box_sums(values, outer).T
 
 
-def box_totals(slabs: jax.Array, inner: Grid, columns: int) -> jax.Array:
+def box_totals(slabs: jax.Array, inner: Grid, columns: int, *, fenced: bool = False) -> jax.Array:
     """[B, cells · columns] -> [columns, B · boxes]"""
     by_cell = slabs.reshape(len(slabs), inner.cells, columns).transpose(1, 2, 0)
-    return box_sums(by_cell, inner).reshape(columns, -1)
+    return box_sums(by_cell, inner, fenced=fenced).reshape(columns, -1)
 
 
 def _over_slabs(

@@ -118,11 +118,12 @@ def _over_sheets(
     If there is a way to `pad` its boxes, a slab holds every piece of the last axis but one.
     """
     levels, statistics = source.totals.shape[-2:]
-    split = min(boxes.outer_axes(grid, statistics, entries), len(grid.axes) - 1 - bool(pad))
+    split = min(boxes.outer_axes(grid, 1, entries), len(grid.axes) - 1 - bool(pad))
     outer, inner = grid[:split], grid[split:-1]
 
     def run(slabs: jax.Array, cells: jax.Array, tolls: jax.Array | None) -> jax.Array:
-        totals = boxes.box_totals(slabs, inner, levels * statistics).reshape(levels, statistics, -1)
+        totals = boxes.box_totals(slabs, inner, levels * statistics, fenced=True)
+        totals = totals.reshape(levels, statistics, -1)
         cells = (cells[:, None] * sizes).ravel()
         if tolls is not None:
             tolls = boxes.box_totals(tolls, inner, band.axis.bits)

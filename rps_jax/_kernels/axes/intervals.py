@@ -16,7 +16,7 @@ from rps_jax._kernels.loops import put, rows_from
 from rps_jax._kernels.scoring import Choose, minimum, soft_minimum
 from rps_jax._kernels.sigmas import read
 
-_WINDOW = 3  # bits to decide in one step; more along a long axis
+_WINDOW = 5  # bits to decide in one step; more along a long axis
 
 
 def count(levels: Any) -> Any:
