@@ -1,5 +1,6 @@
 """The measurements. Each job runs in a process of its own, for a true first call."""
 
+import functools
 import importlib
 import itertools
 import json
@@ -23,6 +24,7 @@ from rps_jax import simulate
 
 Record = dict[str, Any]
 BASELINE_SECONDS = 10
+HARD_SECONDS = 90
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -80,7 +82,8 @@ def case(folder: str, name: str) -> Record:
     with traffic.counting():
         host = time.thread_time()
         seconds, _ = timed(lambda: rps_jax.fit(table, **arguments))
-    return record | {"host": (time.thread_time() - host) / seconds, "mb": traffic.bytes / 1e6}
+    record["host"] = (time.thread_time() - host) / seconds
+    return record | {"mb": traffic.bytes / 1e6, "summed_gb": traffic.summed / 1e9}
 
 
 def bandwidth() -> Record:
@@ -96,13 +99,13 @@ def runtime(features: int, r: int, against_baseline: bool) -> Record:
     return fits(study.table, arguments, against_baseline=against_baseline)
 
 
-def hard(
-    folder: str, seconds: float, name: str = "", data: Record | None = None, **settings: Any
-) -> Record:
+def hard(folder: str, name: str = "", data: Record | None = None, **settings: Any) -> Record:
     """One call, compiling included. A run that stops gives its gap."""
     table, arguments = _case(folder, name) if name else (_workloads(folder).load(data), {})
     arguments = {"outcome": "y", "features": list(table.columns[:-1])} | arguments | settings
-    taken, rps = timed(lambda: rps_jax.fit(table, **arguments, time_limit=seconds, partial=True))
+    taken, rps = timed(
+        lambda: rps_jax.fit(table, **arguments, time_limit=HARD_SECONDS, partial=True)
+    )
     return {"seconds": taken, "size": len(rps), "complete": rps.complete, "gap": rps.gap}
 
 
@@ -190,11 +193,15 @@ def adjusted(count: int) -> Record:
     table = study.table.sample(count, random_state=0)
     table["unit"] = np.random.default_rng(0).integers(50_000, size=count)
     rps_jax.fit(table[:50_000], **study.columns)
-    plain = warm(lambda: rps_jax.fit(table, **study.columns))
-    seconds, _ = timed(
-        lambda: rps_jax.fit(table, **study.columns, absorb=["unit"], clusters="unit")
-    )
-    return {"plain": plain, "adjusted": seconds}
+    settings: list[Record] = [{}, {"absorb": ["unit"], "clusters": "unit"}]
+    turns = [
+        [
+            timed(functools.partial(rps_jax.fit, table, **study.columns, **more))[0]
+            for more in settings
+        ]
+        for _ in range(3)
+    ]
+    return dict(zip(("plain", "adjusted"), map(statistics.median, zip(*turns))))
 
 
 def _rows(count: int) -> simulate.Simulation:

@@ -44,9 +44,10 @@ def _release(cases: Results) -> str:
     def row(name: str, now: Results, before: Results) -> list[str]:
         formats = {"warm": _time, "first": _time, "host": "{:.0%}".format, "mb": "{:,.1f}".format}
         both = (f"{spell(now[key])} ({spell(before[key])})" for key, spell in formats.items())
-        return [f"`{name}`", *both, f"{now['nodes'] / now['warm']:.1e}"]
+        summed = f"{now['summed_gb'] / now['warm']:.2f}" if now["summed_gb"] else ""
+        return [f"`{name}`", *both, f"{now['nodes'] / now['warm']:.1e}", summed]
 
-    header = ["case", "warm", "first call", "host's share", "MB moved", "nodes a second"]
+    header = ["case", "warm", "first call", "host's share", "MB moved", "nodes/s", "GB/s summed"]
     gains = [
         r["before"]["warm"] / r["warm"] for name, r in cases.items() if not name.startswith("core")
     ]

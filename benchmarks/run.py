@@ -48,14 +48,15 @@ def release(folder: str) -> Rows:
 
 def hard(folder: str) -> Rows:
     for name in ("line", "telomere", "strip", "diamonds"):
-        yield f"`reach/{name}`", measure("hard", folder=folder, seconds=120, name=f"reach/{name}")
+        yield f"`reach/{name}`", measure("hard", folder=folder, name=f"reach/{name}")
     for arms, levels, seed in [
         ([2], [66], 2),
         ([2], [30, 3], 2),
         ([2, 2], [5, 4, 2], 2),
         ([2, 2], [5, 4, 2], 3),
         ([2, 2, 2], [4, 3], 1),
-        ([4, 4, 4], [2], 1),
+        ([2, 2, 2], [4], 1),
+        *(([4, 4, 4], [2], seed) for seed in range(3)),
     ]:
         data = {"kind": "trial", "arms": arms, "levels": levels, "rows": 8000, "seed": seed}
         merged = dict.fromkeys(
@@ -63,12 +64,12 @@ def hard(folder: str) -> Rows:
         )
         yield (
             f"`trial({arms}, {levels})`, seed {seed}",
-            measure("hard", folder=folder, seconds=60, data=data, top=100, **merged),
+            measure("hard", folder=folder, data=data, top=100, **merged),
         )
     across = {"name": "pooling/microcredit", "pool_across": ["treatment", "children"]}
     yield (
         "microcredit, merged across treatment and children",
-        measure("hard", folder=folder, seconds=60, top=100, **across),
+        measure("hard", folder=folder, top=100, **across),
     )
     voting = {
         "data": {"kind": "real", "name": "voting", "query": "mailer in ['Control', 'Neighbors']"},
@@ -79,13 +80,13 @@ def hard(folder: str) -> Rows:
     } | dict.fromkeys(("controls", "pool_across"), ("mailer",))
     yield (
         "voting, one mailer merged with control",
-        measure("hard", folder=folder, seconds=60, top=100, **voting),
+        measure("hard", folder=folder, top=100, **voting),
     )
     for seed in range(5):
         data = {"kind": "planted", "levels": [19] * 3, "seed": seed, "spread": 0.3}
         yield (
             f"a weak signal on 19 × 19 × 19, seed {seed}",
-            measure("hard", folder=folder, seconds=20, data=data),
+            measure("hard", folder=folder, data=data),
         )
 
 

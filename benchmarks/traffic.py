@@ -1,4 +1,4 @@
-"""Counting the bytes between the host and its devices, in this release or an earlier one."""
+"""Counting the bytes that a search moves, in this release or an earlier one."""
 
 import contextlib
 from collections.abc import Iterator
@@ -13,6 +13,9 @@ class Traffic:
     """NumPy arrays that go into a kernel or are shared, and results that come back as such."""
 
     bytes = 0
+    summed = (
+        0  # the bytes of tables that the nodes' pools add up; not counted for the first release
+    )
 
     @contextlib.contextmanager
     def counting(self) -> Iterator[None]:
@@ -27,7 +30,22 @@ class Traffic:
                 stack.enter_context(
                     mock.patch.object(Devices, name, self._counted(getattr(Devices, name)))
                 )
+            stack.enter_context(self._summing())
             yield
+
+    def _summing(self) -> contextlib.AbstractContextManager[Any]:
+        from rps_jax._search.profile.box_bounds import BoxBounds
+
+        price = BoxBounds.price
+
+        def counted(bounds: BoxBounds, paths: Any, pools: np.ndarray, place: int, size: int) -> Any:
+            table, row = bounds.table, 8 * bounds.table.grid.axes[place].pieces
+            if table.joint and table.is_joint(place):
+                row = table.joint.reads(place) * (4 if table.joint.lower else 8)
+            self.summed += row * int(pools.sum())
+            return price(bounds, paths, pools, place, size)
+
+        return mock.patch.object(BoxBounds, "price", counted)
 
     @contextlib.contextmanager
     def _in_the_first_release(self) -> Iterator[None]:

@@ -163,12 +163,12 @@ def prune(
     """Which children have bounds at most `limit`, and those bounds, [B, choices].
 
     `parents` [B] count from 1 among the rows of `priced`, and are 0 for padding. `spent` is as in
-    `intervals.options`. `at` holds the axis's first bit, and the step to take on it.
+    `intervals.options`. `at` holds the axis's first bit, and then the step to take on it.
     """
 
     def options(paths: jax.Array, parents: jax.Array, *spent: jax.Array) -> tuple[jax.Array, Any]:
         row, own = _row(sigmas.unpack(paths), at[0], axis), parents.astype(jnp.int32).clip(1) - 1
-        bounds = walk(axis).options(row, at[1], priced, own, axis, *spent)
+        bounds = walk(axis).options(row, at[1:], priced, own, axis, *spent)
         alive = pack((bounds <= limit) & (parents > 0)[:, None])
         # A listed axis has so many choices that it is quicker to price the survivors again.
         return alive, None if walk(axis) is listed else bounds
@@ -194,7 +194,7 @@ def survivors(
 
     def build(node: jax.Array, choice: jax.Array) -> tuple[jax.Array, jax.Array]:
         cuts = sigmas.unpack(paths[node])
-        row = walk(axis).extend(_row(cuts, at[0], axis), at[1], choice, axis)
+        row = walk(axis).extend(_row(cuts, at[0], axis), at[1:], choice, axis)
         path = jnp.packbits(lax.dynamic_update_slice_in_dim(cuts, row, at[0], 1), axis=1)
         if bounds is None:
             return path, listed.cost(priced, parents[node].astype(jnp.int32) - 1, choice, axis)

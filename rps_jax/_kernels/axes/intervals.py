@@ -16,7 +16,7 @@ from rps_jax._kernels.loops import put, rows_from
 from rps_jax._kernels.scoring import Choose, minimum, soft_minimum
 from rps_jax._kernels.sigmas import read
 
-_WINDOW = 5  # bits to decide in one step; more along a long axis
+_WINDOW = 6  # the most bits to decide in one step, unless the axis is very long
 
 
 def count(levels: Any) -> Any:
@@ -110,8 +110,11 @@ def _mirror(levels: int) -> np.ndarray:
     return number(levels - 1 - last, levels - start)
 
 
-def steps(axis: Axis) -> int:
-    return -(-axis.bits // max(_WINDOW, axis.bits.bit_length() - 2))
+def steps(axis: Axis, *, short: bool = False) -> list[tuple[int, int]]:
+    """Each one's first bit, and how many it decides."""
+    size = max(_WINDOW // 2, axis.bits.bit_length() - 2) if short else _window(axis)
+    size = min(size, _window(axis))
+    return [(first, min(size, axis.bits - first)) for first in range(0, axis.bits, size)]
 
 
 def choices(axis: Axis) -> int:
@@ -132,7 +135,7 @@ def options(
     window's first bit is the highest bit of a choice.
     """
     levels, window = axis.levels, _window(axis)
-    boundary, first = np.arange(1, levels + 1, dtype=np.int32), step * window
+    boundary, (first, size) = np.arange(1, levels + 1, dtype=np.int32), step
     inside = (first + boundary[:window]).clip(max=levels - 1)
     opens = lax.cummax(jnp.pad(row * boundary[:-1], [(0, 0), (1, 0)]), axis=1)  # [B, L]
     closed = read(priced, parents, number(opens[:, :-1], boundary[:-1]))
@@ -143,13 +146,13 @@ def options(
     # A stop is where the open interval may start: at the last cut, or within the window.
     stops = jnp.column_stack([opens[:, -1], jnp.broadcast_to(inside, (len(row), window))])
     costs = read(priced, parents, number(stops[..., None], boundary))  # [B, stops, L]
-    beyond = (boundary > first + window) | (boundary == levels)
+    beyond = (boundary > first + size) | (boundary == levels)
     onward = jnp.where(beyond, read(priced, parents, axis.pieces + boundary[None]), jnp.inf)
     exits = (costs + onward[:, None]).min(-1, keepdims=True)
     hops = read(priced, parents, number(stops[..., None], inside))
     legs = jnp.concatenate([hops, exits], axis=-1).reshape(len(row), -1)
     routes = jnp.matmul(legs, _routes(window).astype(legs.dtype), precision=lax.Precision.HIGHEST)
-    overhang = (1 << jnp.maximum(0, first + window - axis.bits)) - 1
+    overhang = (1 << window - size) - 1
     return jnp.where(
         np.arange(2**window, dtype=np.int32) & overhang == 0, decided + routes, jnp.inf
     )
@@ -157,13 +160,14 @@ def options(
 
 def extend(row: jax.Array, step: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:
     """[B, J], [B] -> [B, J] with that choice made."""
-    shift = (step + 1) * _window(axis) - 1 - np.arange(axis.bits, dtype=np.int32)
+    shift = step[0] + _window(axis) - 1 - np.arange(axis.bits, dtype=np.int32)
     inside = (shift >= 0) & (shift < _window(axis))
     return row | (inside & (choice[:, None] >> shift.clip(0, 30) & 1 == 1))
 
 
 def _window(axis: Axis) -> int:
-    return -(-axis.bits // steps(axis))
+    fewest_steps = -(-axis.bits // max(_WINDOW, axis.bits.bit_length() - 1))
+    return -(-axis.bits // fewest_steps)
 
 
 def _routes(window: int) -> np.ndarray:

@@ -11,8 +11,8 @@ from rps_jax._kernels.sigmas import read
 MOST_ROWS = 256
 
 
-def steps(axis: Axis) -> int:
-    return 1
+def steps(axis: Axis, *, short: bool = False) -> list[tuple[int, int]]:
+    return [(0, axis.bits)]
 
 
 def choices(axis: Axis) -> int:

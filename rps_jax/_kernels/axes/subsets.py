@@ -39,9 +39,9 @@ def chances(costs: jax.Array, axis: Axis) -> jax.Array:
     return jax.grad(lambda costs: whole(costs.T, axis.levels, soft_minimum).sum())(costs)
 
 
-def steps(axis: Axis) -> int:
+def steps(axis: Axis, *, short: bool = False) -> list[tuple[int, int]]:
     """A step gives one level its piece, unless it has one. The last level has no choice."""
-    return axis.levels - 1
+    return [(level, 1) for level in range(axis.levels - 1)]
 
 
 def choices(axis: Axis) -> int:
@@ -52,7 +52,7 @@ def options(
     row: jax.Array, step: jax.Array, priced: jax.Array, parents: jax.Array, axis: Axis
 ) -> jax.Array:
     """[B, J] -> [B, choices] the least cost of the axis, for each mask of levels to join `step`."""
-    entry = functools.partial(read, priced, parents)
+    entry, step = functools.partial(read, priced, parents), step[0]
     masks, level = _masks(row, axis), np.arange(axis.levels, dtype=np.int32)
     closed = (masks & (1 << level) - 1 == 0) & (level < step)  # lowest levels of decided pieces
     decided = jnp.where(closed, entry(masks - 1), 0).sum(1, keepdims=True)
@@ -68,8 +68,8 @@ def options(
 def extend(row: jax.Array, step: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:
     """[B, J], [B] -> [B, J] with that choice made. The levels left still share one piece."""
     low, high = (end.astype(np.int32) for end in axis.ends)
-    has_one = (~row & (high == step)).any(1, keepdims=True)
-    piece = choice[:, None] << 1 | 1 << step
+    has_one = (~row & (high == step[0])).any(1, keepdims=True)
+    piece = choice[:, None] << 1 | 1 << step[0]
     return row | (~has_one & ((piece >> low ^ piece >> high) & 1 == 1))
 
 

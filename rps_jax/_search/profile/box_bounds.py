@@ -28,7 +28,8 @@ _MAKING = 16  # an entry of the table costs as much as reading so many
 
 class Step(NamedTuple):
     place: int  # of an axis
-    number: int  # of a step in its walk
+    first: int  # of the bits or levels that a step of its walk decides
+    size: int
 
 
 def extent_for(grids: Sequence[Grid]) -> Extent:
@@ -55,9 +56,9 @@ class BoxBounds:
 
     def reads(self, step: Step, pools: float) -> float:
         """About how many entries of a table it takes to expand a node with so many pools."""
-        if step.number and not self._has_spent(step):
+        if step.first and not self._has_spent(step):
             return 0
-        table, place = self.table, step.place + bool(step.number)
+        table, place = self.table, step.place + bool(step.first)
         each = pieces = self._grid.axes[place].pieces
         if table.joint and table.is_joint(place):
             each = table.joint.reads(place) // 2
@@ -105,7 +106,7 @@ class BoxBounds:
         spent = self._spent(nodes, step, size, devices) if walk(axis) is intervals else None
         is_exact = devices.dtype == np.float64
         highest = min(limit, np.finfo(float).max) if is_exact else float32.round_up(limit)
-        shared = priced, np.array([self._grid.spans[step.place].start, step.number], np.int32)
+        shared = priced, np.array([self._grid.spans[step.place].start, *step[1:]], np.int32)
         static: dict[str, Any] = {
             "axis": axis,
             "pace": devices.pace(max(32 * choices + 512 * axis.levels, 2 * _LEAST_BYTES)),
@@ -123,7 +124,7 @@ class BoxBounds:
 
     def _has_spent(self, step: Step) -> bool:
         table, place = self.table, step.place
-        if not (table.is_joined and step.number and place + 1 in table.charges):
+        if not (table.is_joined and step.first and place + 1 in table.charges):
             return False
         # The rest of the axis would then have paid tolls that the closed intervals have not.
         lacks_tolls = table.tolls and place < self._last - 2 and not table.is_joint(place)
@@ -217,4 +218,4 @@ def _reach(grid: Grid, place: int, walking: bool) -> int:
     """How many nodes can come to the last axis like this one, or to its later steps."""
     axis = grid.axes[place]
     last = max(at for at, other in enumerate(grid.axes) if other == axis)
-    return grid[: last + (walking and walk(axis).steps(axis) > 1)].sigmas
+    return grid[: last + (walking and len(walk(axis).steps(axis)) > 1)].sigmas

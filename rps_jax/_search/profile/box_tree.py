@@ -36,14 +36,7 @@ class BoxTree(Tree):
 
     def __init__(self, bounds: BoxBounds) -> None:
         self._bounds, self._table, self._grid = bounds, bounds.table, bounds.table.grid
-        self._steps = [
-            Step(place, number)
-            for place, axis in enumerate(self._grid.axes)
-            for number in range(walk(axis).steps(axis))
-        ]
-        self._round = 0
-        self._work = np.zeros((2, len(self._steps)))  # in this round, by depth: nodes, and reads
-        self._priced: dict[int, tuple[np.ndarray, np.ndarray, jax.Array]] = {}
+        self._begin_round(int(self._table.is_joined))
 
     @property
     def floor(self) -> float:
@@ -64,7 +57,7 @@ class BoxTree(Tree):
         self._work[:, depth] += len(nodes), len(nodes) * self._reads(nodes)
         # A chunk takes as long as its node with the most pools, so like goes with like.
         nodes = nodes[np.argsort(nodes.pools, kind="stable")]
-        parents, priced = self._price(nodes, *self._steps[depth])
+        parents, priced = self._price(nodes, self._steps[depth])
         limit = shortlist.limit(nodes.pools[:1])[0]
         path, bound = self._bounds.children(nodes, parents, priced, self._steps[depth], limit)
         pools = self._grid.pools(self._grid.unpack(path))
@@ -85,14 +78,24 @@ class BoxTree(Tree):
             return False  # the frontier is wide because the set is, not because the bound is loose
         if not self._is_due(steps, functools.partial(self._expected, frontier, limit)):
             return False
-        self._round, self._priced = self._round + 1, {}
         if steps:
             table.tighten(table.scoring.price.per_pool or gap / math.sqrt(self._grid.cells), steps)
         else:
             table.join()
-        self._work = np.zeros_like(self._work)
+        self._begin_round(self._round + 1)
         # A joint table is too dear to spend on nodes that old bounds let by, or to read twice.
         return not (steps and table.joint)
+
+    def _begin_round(self, number: int) -> None:
+        """Joint bounds tighten with each interval that a step closes, so they want short steps."""
+        self._round, last = number, len(self._grid.axes) - 1
+        self._steps = [
+            Step(place, *step)
+            for place, axis in enumerate(self._grid.axes)
+            for step in walk(axis).steps(axis, short=number > 0 and place < last)
+        ]
+        self._work = np.zeros((2, len(self._steps)))  # by depth: nodes, and reads
+        self._priced: dict[int, tuple[np.ndarray, np.ndarray, jax.Array]] = {}
 
     def _is_due(self, toll_steps: int, expected: Callable[[], float]) -> bool:
         done, pass_work = float(self._work[1].sum()), self._table.pass_work
@@ -119,7 +122,8 @@ class BoxTree(Tree):
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._round, self._work, self._priced = state["round"], np.array(state["work"]), {}
+        self._begin_round(state["round"])
+        self._work = np.array(state["work"])
         if self._round:
             self._table.join()
         if state["tolls"]:
@@ -135,11 +139,12 @@ class BoxTree(Tree):
         pools = statistics.fmean(nodes.pools[:: 1 + len(nodes) // 16].tolist())
         return _NODE_WORK + int(self._bounds.reads(self._steps[nodes.depth[0]], pools))
 
-    def _price(self, nodes: Nodes, place: int, step: int) -> tuple[np.ndarray, jax.Array]:
+    def _price(self, nodes: Nodes, step: Step) -> tuple[np.ndarray, jax.Array]:
         """Each node's row in a batch of prices. Later steps on an axis reuse those of its first."""
+        place = step.place
         paths = nodes.path & np.packbits(np.arange(self._grid.bits) < self._grid.spans[place].start)
         keys, size = as_keys(paths), self._bounds.batch(len(nodes))
-        if step and place in self._priced and len(self._priced[place][2]) >= size:
+        if step.first and place in self._priced and len(self._priced[place][2]) >= size:
             known, rows, priced = self._priced[place]
             found = np.searchsorted(known, keys).clip(max=len(known) - 1)
             if (known[found] == keys).all():
