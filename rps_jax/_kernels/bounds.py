@@ -123,7 +123,7 @@ def price_from_sums(
     """As `price`, for the last axis, where no table is stored."""
     axis, across = grid.axes[-1], grid[:-1].cells
     totals = source.totals.reshape(across, -1)  # [cells, L · S]
-    at_once = min(across, max(16, 2**12 // axis.pieces))
+    at_once = min(across, max(16, 2**13 // axis.pieces))
 
     def costs(labels: jax.Array) -> jax.Array:
         counts, pool = sigmas.piece_counts(labels), jnp.zeros((), jnp.int32)

@@ -24,7 +24,8 @@ from rps_jax._kernels.axes import intervals, recursion
 from rps_jax._kernels.loops import in_chunks
 from rps_jax._kernels.scoring import Price, Rule, minimum, pool_costs
 
-_SHORT = 9
+_LONGEST_WRITTEN = 20
+SHORT = 9  # levels: so few are quickest to add afresh for every piece
 _LONGEST_UNROLLED = 12
 _LONGEST_MATRIX = 32  # a membership matrix has L³/2 entries
 
@@ -36,10 +37,10 @@ class Source(NamedTuple):
     price: Price
 
 
-def piece_sums(values: jax.Array, axis: Axis) -> jax.Array:
+def piece_sums(values: jax.Array, axis: Axis, *, fenced: bool = False) -> jax.Array:
     """[L, X] -> [X, I]"""
     if axis.levels <= _LONGEST_MATRIX:
-        return _contract(values, axis.membership.astype(values.dtype))
+        return _contract(values, axis.membership.astype(values.dtype), fenced)
     (last, start), sums = np.tril_indices(axis.levels), intervals.prefixes(values)
     return intervals.between(sums[:, start], sums[:, last + 1]).T
 
@@ -48,7 +49,7 @@ def row_costs(
     totals: jax.Array, cells: jax.Array, axis: Axis, price: Price, rule: Rule
 ) -> jax.Array:
     """[X, L, S], [X] cells at one level -> [X, I]"""
-    sums = piece_sums(totals.transpose(1, 2, 0).reshape(axis.levels, -1), axis)
+    sums = piece_sums(totals.transpose(1, 2, 0).reshape(axis.levels, -1), axis, fenced=True)
     return pool_costs(
         sums.reshape(-1, len(totals), axis.pieces), cells[:, None] * axis.lengths, price, rule
     )
@@ -76,22 +77,19 @@ def box_sums(values: jax.Array, grid: Grid, *, fenced: bool = False) -> jax.Arra
     axes = list(grid.axes)
     while axes:
         axis = axes.pop(0)
-        if axis.levels > _SHORT:
-            values = piece_sums(values.reshape(axis.levels, -1), axis)
-            continue
-        matrix = axis.membership.astype(values.dtype)
-        if axes and axis.levels * axes[0].levels <= _SHORT:  # two at once make a better matrix
-            matrix = np.kron(matrix, axes.pop(0).membership)
-        values = values.reshape(len(matrix), -1)
-        if fenced:
-            terms = map(jnp.multiply, values[..., None], matrix)
-            values = lax.optimization_barrier(functools.reduce(jnp.add, terms))
+        if axes and axis.levels * axes[0].levels <= SHORT:  # two at once make a better matrix
+            matrix = np.kron(axis.membership, axes.pop(0).membership).astype(values.dtype)
+            values = _contract(values.reshape(len(matrix), -1), matrix, fenced)
         else:
-            values = _contract(values, matrix)
+            values = piece_sums(values.reshape(axis.levels, -1), axis, fenced=fenced)
     return values.reshape(-1, grid.boxes)
 
 
-def _contract(values: jax.Array, matrix: np.ndarray) -> jax.Array:
+def _contract(values: jax.Array, matrix: np.ndarray, fenced: bool) -> jax.Array:
+    """A CPU is slow at thin products. Written out, a chain of them must not be fused."""
+    if fenced and len(matrix) <= _LONGEST_WRITTEN:
+        terms = map(jnp.multiply, values[..., None], matrix)
+        return lax.optimization_barrier(functools.reduce(jnp.add, terms))
     return jnp.einsum("lx,li->xi", values, matrix, precision=lax.Precision.HIGHEST)
 
 

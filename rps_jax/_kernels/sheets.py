@@ -25,7 +25,6 @@ from rps_jax._kernels.loops import in_chunks
 from rps_jax._kernels.scoring import Price, Rule, minimum, pool_costs
 
 LANES = 8  # boxes in a tile
-_SHORT = 9  # levels: so few are quickest to add afresh for every piece
 _FEWEST_COLUMNS = 64  # of a sheet, or a step of the recursion is mostly overhead
 _LONGEST_UNROLLED = 20
 
@@ -149,7 +148,7 @@ def _sheet(
     """[L, S, X], [X] cells at one level, [J, X] -> [I, X]"""
     axis, longest = band
     cost = functools.partial(pool_costs, price=price, rule=rule)
-    if axis.ordered and (longest or axis.levels > _SHORT):
+    if axis.ordered and (longest or axis.levels > boxes.SHORT):
         costs = _by_length(totals.swapaxes(0, 1), cells, cost, longest or axis.levels)
     else:
         held = axis.membership[..., None].astype(totals.dtype)

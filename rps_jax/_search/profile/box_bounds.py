@@ -203,7 +203,7 @@ class BoxBounds:
     def _summing_bytes(self) -> float:
         """Of scratch, to price one node without a table."""
         grid, statistics = self._grid, self.table.source.totals.shape[-1]
-        return self._bytes[-1] + 32 * statistics * (grid.cells + 2**12 + grid.axes[-1].pieces)
+        return self._bytes[-1] + 32 * statistics * (grid.cells + 2**13 + grid.axes[-1].pieces)
 
 
 def _bytes(axis: Axis, extent: Extent) -> int:
