@@ -32,6 +32,7 @@ def suite() -> Iterator[tuple[str, dict[str, Any]]]:
     yield "small", planted([4, 4, 4], 1)
     yield "clear signal", planted([16, 16, 16], 2)
     yield "weak signal", planted([9, 9, 9, 9], 0.3)
+    yield "weak and long", planted([30, 30], 0.3)
     yield "many features", planted([3] * 10, 2, per_cell=3)
     yield "wide", planted([2] * 14, 0.2, per_cell=2, max_pools=16, memory=0.05)
     unordered = planted([9, 8], 2)

@@ -125,7 +125,7 @@ def test_bounds_from_pairs_of_profiles(design, data, prior):
         return
     lists = every_sigma(block, scoring, setting.devices)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pairs, "_WORTH_A_LAUNCH", 1)
+        patch.setattr(pairs, "_WORTH_A_LAUNCH", 2)
         slacks = setting.slacks(
             LayoutTree(block, lists, scoring, padding_for([block]), setting.devices)
         )

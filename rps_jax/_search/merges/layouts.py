@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rps_jax._kernels.merges import join
-from rps_jax._runtime.devices import Devices, pad
+from rps_jax._runtime.devices import Code, Devices, pad
 from rps_jax._search.frontier import Tree
 from rps_jax._search.merges.pairs import Pairs
 from rps_jax._search.nodes import Nodes, as_keys
@@ -55,6 +55,9 @@ class LayoutTree(Tree):
             1 << (longest - 1).bit_length(),
         )  # each compiles
         self._size = 1 + next(size for size in sizes if size >= longest)
+        # Pairs come many to a problem, and launch these kernels often.
+        is_light = len(lists) in (3, 4) and math.prod(map(len, lists)) <= 2**32
+        self._code: Code = "hasty" if is_light else "plain"
         self._dived = False
         self._arrays: join.Lists | None = None
 
@@ -126,6 +129,7 @@ class LayoutTree(Tree):
             *shared,
             limit,
             pace=pace,
+            code=self._code,
         )
         run = functools.partial(
             devices.launch,
@@ -134,6 +138,7 @@ class LayoutTree(Tree):
             *shared,
             page=_PAGE,
             pace=pace,
+            code=self._code,
         )
         chosen, bound = devices.pages(run, flags.total, _PAGE) or (chosen[:0], np.zeros(0))
         shortlist.monitor.discard(len(nodes) * len(self._lists[int(turn)]) - len(chosen))

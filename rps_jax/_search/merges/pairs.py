@@ -17,7 +17,7 @@ from rps_jax._search.task import Block, Scoring
 
 _CAPACITIES = (16, 64, 256)  # pools of one profile; a pair with more is not worth bounding
 _WORTH_COMPILING = 2**11  # layouts: fewer are quicker to merge than a kernel is to compile
-_WORTH_A_LAUNCH = 512
+_WORTH_A_LAUNCH = 2**9  # if the pair is the whole block
 _SIGMAS = 2**10  # of one profile, laid out at once
 
 
@@ -46,10 +46,10 @@ class Pairs:
         most = np.maximum(*(self.pools[side][at] for side, at in zip(pair, places.T)))
         lower, upper = np.full(len(places), -np.inf), np.full(len(places), np.inf)
         choice = np.searchsorted(_CAPACITIES, most)
+        launch = _WORTH_A_LAUNCH if len(self._lists) == 2 else _WORTH_A_LAUNCH // 2
         for index, capacity in enumerate(_CAPACITIES):
-            if len(chosen := np.flatnonzero(choice == index)) < (
-                _WORTH_COMPILING if index else _WORTH_A_LAUNCH
-            ):
+            chosen = np.flatnonzero(choice == index)
+            if len(chosen) < (_WORTH_COMPILING if index else launch):
                 continue
             ranks = [
                 np.unique(column, return_inverse=True)[1] // _SIGMAS for column in places[chosen].T
