@@ -49,7 +49,7 @@ class MergingTree(Tree):
         k = len(self._block.tallies)
         width = _POOLS // (int(nodes.pools[:1024].mean()) * k * 4 ** min(k - 2, 8))
         # At first the limit may be far too high.
-        return max(1, min(width, 4 * self._merged + _FIRST_DIVE * 4 ** (4 - min(k, 4))))
+        return max(1, min(width, 4 * self._merged + _FIRST_DIVE * 2 ** (4 - min(k, 4))))
 
     def expand(self, nodes: Nodes, shortlist: Shortlist) -> Nodes:
         if not (ready := nodes.depth == LAID_OUT).all():

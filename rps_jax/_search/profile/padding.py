@@ -10,7 +10,7 @@ from rps_jax._kernels.segments import Cells
 from rps_jax._kernels.sigmas import Extent
 from rps_jax._search.task import Tally
 
-_FEW_POOLS = 256  # in a wide design most nodes are this coarse, and need not pay for more segments
+_FEW_POOLS = (256, 4096)  # in a wide design most nodes are coarse, and need not pay for more
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Padding:
             cells = max(cells, tally.grid.cells if tally.grid.cells <= 2**12 else len(tally.cells))
         pools = max([cells, *(grid.cells for grid in grids)])
         capacity = bucket(min(pools, 2 * bucket(cells)))
-        few = (_FEW_POOLS,) if capacity > 16 * _FEW_POOLS else ()
+        few = (size for size in _FEW_POOLS if capacity > max(8 * size, _FEW_POOLS[-1]))
         sizes = dataclasses.astuple(Extent.around(grids, least=(4, 4, 1, 8, 2)))
         return cls(Extent(*map(bucket, sizes)), bucket(cells), (*few, capacity))
 
