@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from rps_jax._base import archive
+from rps_jax._base import archive, checks
 from rps_jax._base.files import replacing, writable
 from rps_jax._search.nodes import Nodes
 
-_FORMAT, _VERSION = "rps-jax checkpoint", 1
+_FORMAT, _VERSION = "rps-jax checkpoint", 2  # a new one whenever a tree's nodes change meaning
 _QUICK = 0.02  # seconds: such a search is simply done again
 _PAUSE = 2.0  # seconds between writes, at least
 _SHARE = 0.03  # of the time, at most, goes on writing
@@ -70,11 +70,14 @@ class Journal:
         assert self._path is not None
         name = f"The file {self._path} in checkpoint="
         content = io.BytesIO(self._path.read_bytes())
-        _, (fingerprint, entries) = archive.read(content, _FORMAT, _VERSION, name)
+        version, (fingerprint, entries) = archive.read(content, _FORMAT, _VERSION, name)
         if fingerprint != self._fingerprint:
             raise ValueError(
                 f"{name} belongs to other data or settings. Delete it, or name another file."
             )
+        if version < _VERSION:
+            checks.warn(f"{name} is from an earlier rps-jax, so the search starts afresh.")
+            return {}
         return {
             key: Entry(list(map(_nodes, frontier)), list(map(_nodes, leaves)), best, state)
             for key, (frontier, leaves, best, state) in entries.items()

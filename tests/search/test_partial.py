@@ -110,6 +110,16 @@ def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, t
     assert again.stats.visited == 0
 
 
+def test_an_earlier_versions_checkpoint_is_not_trusted(tmp_path, monkeypatch):
+    settings = {"outcome": "y", "features": ["x0"], "checkpoint": tmp_path / "checkpoint"}
+    monkeypatch.setattr("rps_jax._search.journal._QUICK", 0)
+    with monkeypatch.context() as patch:
+        patch.setattr("rps_jax._search.journal._VERSION", 1)
+        rps_jax.fit(APART.table, **settings)
+    with pytest.warns(UserWarning, match="starts afresh"):
+        assert rps_jax.fit(APART.table, **settings).stats.visited
+
+
 def test_another_fits_checkpoint_is_refused(tmp_path):
     fit(APART, checkpoint=(path := tmp_path / "checkpoint"))
     assert all(name.endswith((".json", ".npy")) for name in zipfile.ZipFile(path).namelist())

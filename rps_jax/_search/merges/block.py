@@ -2,7 +2,8 @@
 
 A block of k profiles has at least as many pools as any one of them, so it scores no less than its
 profiles do apart when each pays a k-th of the penalty. That limits the Σs worth listing. A pair
-along one long feature needs no lists: it is aligned.
+along one long feature needs no lists: it is aligned. Many profiles with few pools are grown, and
+the rest are laid out and then merged.
 """
 
 import functools

@@ -76,11 +76,8 @@ class GrowthTree(Tree):
         rest = plan.losses_and_rest(lists, scoring)[1][0]
         means = len(lists) * np.flatnonzero(rest == rest[0]).max()
         is_better = len(lists) >= _FEWEST_PROFILES and means <= _MOST_MEANS
-        return (
-            cls(block, lists, scoring, devices)
-            if forced == "growth" or (is_better and not forced)
-            else None
-        )
+        is_wanted = forced == "growth" if forced else is_better
+        return cls(block, lists, scoring, devices) if is_wanted else None
 
     def roots(self, shortlist: Shortlist) -> Growing:
         path, zero = np.zeros((1, self._block.columns[-1]), np.uint8), np.zeros(1, int)

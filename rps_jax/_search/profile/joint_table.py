@@ -67,7 +67,7 @@ class JointTable:
         grid, devices = self.grid, self.devices
         strides = np.zeros(pieces.counts.shape[1], np.int32)
         strides[:place] = [self.reads(earlier + 1) for earlier in range(place)]
-        chunk = np.clip(grid[:place].sigmas / 64, *_CHUNKS)  # so that few are mostly padding
+        chunk = np.clip(grid[:place].sigmas / 64, *_CHUNKS)  # small, if few nodes can come
         inner = devices.pace(max(4 * LANES * self.band.pieces, devices.scratch / chunk), pools)
         outer = devices.pace(max(self.bytes(place) / 16, devices.scratch / _GROUP))
         return devices.launch(
