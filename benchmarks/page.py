@@ -60,7 +60,8 @@ def _release(cases: Results) -> str:
 
 def _hard(searches: Results) -> str:
     def outcome(run: Results) -> str:
-        return f"{run['size']:,} members" if run["complete"] else f"partial, gap {run['gap']:.0f}"
+        members = f"{run['size']:,} member{'s' * (run['size'] != 1)}"
+        return members if run["complete"] else f"partial, gap {run['gap']:.0f}"
 
     rows = (
         [name, _time(run["seconds"]), outcome(run), f"{run['peak_gb']:.1f}"]
