@@ -47,6 +47,11 @@ def pool_costs(totals: jax.Array, cells: Any, price: Price, rule: Rule) -> jax.A
     return price.per_loss * pool_losses(totals, rule) + price.per_pool - price.per_pair * cells**2
 
 
+def finite_or_nan(costs: jax.Array) -> jax.Array:
+    """A minimum would hide an infinite cost, but passes a NaN on to where it is checked."""
+    return jnp.where(costs < jnp.inf, costs, jnp.nan)
+
+
 def row_losses(totals: jax.Array, *, rule: Rule) -> jax.Array:
     """[B, S] -> [B]"""
     return pool_losses(totals.T, rule)

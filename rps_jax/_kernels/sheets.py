@@ -22,7 +22,7 @@ from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import boxes
 from rps_jax._kernels.axes import intervals, recursion
 from rps_jax._kernels.loops import in_chunks
-from rps_jax._kernels.scoring import Price, Rule, minimum, pool_costs
+from rps_jax._kernels.scoring import Price, Rule, finite_or_nan, minimum, pool_costs
 
 LANES = 8  # boxes in a tile
 _FEWEST_COLUMNS = 64  # of a sheet, or a step of the recursion is mostly overhead
@@ -67,7 +67,7 @@ def stream(
         return rows if parts == 1 else jax.tree.map(lambda a: a.at[places].get(mode="clip"), rows)
 
     def relaxed(sheet: jax.Array) -> jax.Array:
-        return static["band"].cheapest(sheet[None])[0]
+        return static["band"].cheapest(finite_or_nan(sheet)[None])[0]
 
     return _over_sheets(relaxed, source, tolls, pick=some, **static).ravel()
 

@@ -18,7 +18,7 @@ from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import boxes
 from rps_jax._kernels.axes import recursion, walk
-from rps_jax._kernels.scoring import Rule
+from rps_jax._kernels.scoring import Rule, finite_or_nan
 
 _SMALL = 2**17
 _MOMENTUM = 0.65
@@ -59,7 +59,8 @@ def relaxations(
 
 
 def stored(source: boxes.Source, *, grid: Grid, rule: Rule, entries: int) -> jax.Array:
-    return padded(boxes.tabulate(source, grid=grid, rule=rule, entries=entries))
+    costs = boxes.tabulate(source, grid=grid, rule=rule, entries=entries)
+    return padded(finite_or_nan(costs))
 
 
 def padded(table: jax.Array) -> jax.Array:

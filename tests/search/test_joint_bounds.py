@@ -2,6 +2,7 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -90,6 +91,20 @@ def test_each_improvement_is_a_bound(shape, dtype):
             tolled = slacks(table, tally)
         assert min(apart.min(), jointly.min(), tolled.min()) > -1e-11
         assert jointly.mean() < apart.mean()
+
+
+class Overflowing(SquaredError):
+    def loss(self, totals):
+        return jnp.where(totals[0] == 2, jnp.inf, super().loss(totals))
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_an_infinite_loss_is_refused_even_if_no_good_partition_has_it(stored, monkeypatch):
+    monkeypatch.setattr(box_table, "_CHEAP", 100 * stored)
+    grid = Grid((Axis(2), Axis(3)))
+    tally = Tally(grid, np.argwhere(np.ones(grid.shape)), np.ones((6, 2)))
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        BoxTable(tally, Scoring(Overflowing(), Price(1.0, PENALTY, 0.0), 1), Devices(host_device()))
 
 
 @pytest.mark.parametrize("shape", [(3, 2, 7), slow((3, 2, 10))], ids=str)
