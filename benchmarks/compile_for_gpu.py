@@ -8,6 +8,7 @@ import re
 import sys
 import warnings
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from rps_jax._cli.benchmark import suite
 from rps_jax._runtime import hardware
 from rps_jax._runtime.devices import GPU_OPTIONS, Devices
 from rps_jax._runtime.process import own_settings
+from rps_jax._search.profile import box_tree
 
 A100 = {
     "threads_per_block_limit": 1024,
@@ -72,6 +74,9 @@ def largest_launches() -> dict[str, tuple[Any, Any, int]]:
     with own_settings(), warnings.catch_warnings(action="ignore"):
         for name, arguments in suite():
             rps = rps_jax.fit(**arguments)
+            if name == "weak and long":  # only a far longer search would call on the tolls
+                with mock.patch.multiple(box_tree, _STEP_WORK=-(2**40), _TOLL_STEPS=(1,)):
+                    rps_jax.fit(**arguments)
             if name == "merged four":  # a stop at once calls on the chains
                 rps_jax.fit(**arguments, partial=True, time_limit=1e-9)
             print(name, len(rps), file=sys.stderr)

@@ -16,7 +16,7 @@ _COMPARED = 200  # members, pool by pool
 
 
 def suite() -> Iterator[tuple[str, dict[str, Any]]]:
-    """Between them, these use every kernel of a search."""
+    """Between them, these use every kind of search."""
 
     def planted(
         levels: list[int], spread: float, per_cell: int = 30, **more: Any
