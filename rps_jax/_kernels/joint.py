@@ -2,7 +2,7 @@
 
 `bounds.price` relaxes the table and then sums it over a node's pools, which lets each pool choose
 its own later cuts. Summing first and relaxing afterwards reads far more, but under a weak signal it
-leaves a thousandth of the nodes.
+leaves far fewer nodes.
 """
 
 import functools
