@@ -21,7 +21,7 @@ from rps_jax._cli.benchmark import suite
 from rps_jax._runtime import hardware
 from rps_jax._runtime.devices import GPU_OPTIONS, Devices
 from rps_jax._runtime.process import own_settings
-from rps_jax._search.profile import box_tree
+from rps_jax._search.boxes import box_tree
 
 A100 = {
     "threads_per_block_limit": 1024,

@@ -162,10 +162,10 @@ def conjoint(folder: str, seconds: float) -> Record:
 
 def limits(folder: str) -> Record:
     """With kernels compiled: how late a limit stops a search, and what its checkpoint costs."""
-    from rps_jax._search import Journal
+    from rps_jax._search import Checkpoint
 
-    table, writes, save = _workloads(folder).trial([2, 2, 2], [4, 3], 8000, 1), [], Journal.save
-    Journal.save = lambda self: writes.append(timed(lambda: save(self))[0])  # type: ignore[method-assign]
+    table, writes, save = _workloads(folder).trial([2, 2, 2], [4, 3], 8000, 1), [], Checkpoint.save
+    Checkpoint.save = lambda self: writes.append(timed(lambda: save(self))[0])  # type: ignore[method-assign]
     columns = list(table.columns[:-1])
     arguments = {
         "controls": columns[:3],

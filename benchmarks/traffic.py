@@ -34,7 +34,7 @@ class Traffic:
             yield
 
     def _summing(self) -> contextlib.AbstractContextManager[Any]:
-        from rps_jax._search.profile.box_bounds import BoxBounds
+        from rps_jax._search.boxes.box_bounds import BoxBounds
 
         price = BoxBounds.price
 

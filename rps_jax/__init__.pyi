@@ -1,10 +1,13 @@
 from . import datasets as datasets
 from . import plot as plot
 from . import simulate as simulate
+from ._analyses.additive import Additive as Additive
 from ._compare import Comparison as Comparison
 from ._compare import compare_controls as compare_controls
+from ._discover import discover as discover
 from ._fit import fit as fit
 from ._models.custom import Model as Model
+from ._results.confirmation import Confirmation as Confirmation
 from ._results.partition import Partition as Partition
 from ._results.verdict import Verdict as Verdict
 from ._set import RashomonSet as RashomonSet

@@ -51,6 +51,10 @@ def compare_controls(
             "prior='covariance' counts the cells in profiles with data, which differ between "
             "choices of controls, so its scores cannot be compared. Use another prior=."
         )
+    if settings.get("alpha") is not None:
+        raise ValueError(
+            "alpha= gives each choice its own penalty, so scores would not compare. Set penalty=."
+        )
     kinds = {kind: settings.pop(kind, None) for kind in ("tau", "epsilon", "threshold", "top")}
     rule = Threshold.choose(**kinds) or DEFAULT
     features, across = checks.names("features", features), settings.pop("pool_across", ())

@@ -1,9 +1,12 @@
 """`fit`: from a table to its Rashomon set."""
 
+import dataclasses
 import datetime
+import functools
 import inspect
 import math
 import os
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -12,23 +15,27 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
-from rps_jax._base.threshold import DEFAULT, Threshold
+from rps_jax._design import average, lots
+from rps_jax._design.adjusting import Adjusting
+from rps_jax._design.regression import describe
 from rps_jax._design.request import Request
 from rps_jax._design.rows import Rows, prepare
-from rps_jax._design.saturated import regress
-from rps_jax._models.choose import check_model, likelihood
+from rps_jax._design.sample import Fitted, Sample
+from rps_jax._design.treatment import FIRST, Pair
 from rps_jax._models.custom import Model
-from rps_jax._models.priors import Prior, check_prior
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.source import read_table
+from rps_jax._results import confirmation
 from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
 from rps_jax._runtime import hardware
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.monitor import Stats
-from rps_jax._search import Attempt, Journal, Planner, Solution, Stopped
+from rps_jax._search import Attempt, Checkpoint, Planner, Solution, Stopped
 from rps_jax._set import RashomonSet
+from rps_jax._settings import Score, Search
 
+_MOST_BLUR = 0.05  # in log posterior
 _NO_PART_IN_THE_SET = ("data", "progress", "devices", "precision", "checkpoint")
 
 
@@ -37,40 +44,52 @@ def fit(
     outcome: Hashable,
     features: Iterable[Hashable],
     *,
+    # The features
     levels: Mapping[Any, Iterable[Any]] | None = None,
     bins: Mapping[Any, int | Iterable[Any]] | None = None,
     controls: Iterable[Hashable] = (),
+    unordered: Iterable[Hashable] = (),
     strata: Iterable[Hashable] = (),
     pool_across: Iterable[Hashable] = (),
+    missing: Literal["drop", "level"] = "drop",
+    read: Mapping[str, Any] | None = None,
+    # The study
+    effect_of: Hashable | None = None,
+    covariates: Iterable[Hashable] = (),
+    absorb: Iterable[Hashable] = (),
+    adjust: Any = None,
+    propensity: float | Hashable | Mapping[Any, float] | None = None,
+    clusters: Hashable | None = None,
     weights: Hashable | None = None,
+    frequencies: Hashable | None = None,
+    trials: Hashable | None = None,
+    exposure: Hashable | None = None,
+    holdout: float | None = None,
+    seed: int = 0,
+    # The score
     model: str | Model | Callable[[pd.DataFrame], Any] = "mean",
     prior: str | Callable[[int], float] = "pools",
     penalty: float | None = None,
+    alpha: float | None = None,
     eta: float | None = None,
     variance: float | None = None,
     g: float | None = None,
+    max_pools: int | None = None,
+    max_features: int | None = None,
+    # The threshold
     tau: float | None = None,
     epsilon: float | None = None,
     threshold: float | None = None,
     top: int | None = None,
-    max_pools: int | None = None,
+    # Running
     max_size: int = 10_000_000,
     time_limit: float | None = None,
+    partial: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     devices: int | Literal["all"] | Sequence[jax.Device] | None = None,
     precision: Literal["float32", "float64"] | None = None,
     memory: float = hardware.DEFAULT_MEMORY,
-    read: Mapping[str, Any] | None = None,
-    effect_of: Hashable | None = None,
-    covariates: Iterable[Hashable] = (),
-    absorb: Iterable[Hashable] = (),
-    clusters: Hashable | None = None,
-    frequencies: Hashable | None = None,
-    trials: Hashable | None = None,
-    exposure: Hashable | None = None,
-    unordered: Iterable[Hashable] = (),
-    partial: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
 ) -> RashomonSet:
     """Find every near-optimal way to pool the combinations of `features`.
 
@@ -83,13 +102,21 @@ def fit(
         outcome: The column to explain.
         features: The columns whose combinations are the cells.
         levels: `{feature: [lowest, ..., highest]}`. Text needs this; numbers and dates do not.
+            An entry `{name: [values]}` makes one level of several values.
         bins: `{feature: edges}`, closed on the right, or `{feature: number of quantile bins}`.
         controls: Features whose lowest level means "off". On and off are different profiles.
-        unordered: Features of up to 12 levels that may be grouped in any way.
+        unordered: Features of up to 12 levels that may be grouped in any way. Also a numeric
+            treatment whose values are arms.
         strata: Features whose levels never pool. Each level is a different profile.
         pool_across: Controls across which pools may merge, so that an effect can be exactly zero.
-        effect_of: A treatment, of two values or of numbers. Pools then share its effect, and every
-            cell keeps its own baseline.
+        missing: "drop" leaves out rows that lack a feature or a covariate. "level" keeps them.
+        effect_of: A treatment: a dose, or 2 to 12 arms. Pools then share its effects.
+        adjust: What is taken out before pooling: "cells", "additive", "learned", a scikit-learn
+            estimator, or a pair for the outcome and the treatment. By default "cells", or with
+            `max_features` "additive".
+        propensity: The treatment's known expectation: a number, a column, or each arm's chance.
+        holdout: The share of the rows, or of the clusters, to set aside for `confirm`.
+        seed: For the held-out rows, the learners' folds and the resampling.
         covariates: Columns to adjust for: numbers linearly, text and categories as fixed effects.
         absorb: Columns to adjust for as fixed effects, even if they are numbers.
         clusters: A column that groups the rows that were sampled or assigned together.
@@ -101,6 +128,7 @@ def fit(
             a DataFrame of the features into basis columns, or a `Model`.
         prior: "pools", "covariance", or an increasing function of the number of pools.
         penalty: The cost of a pool. By default `log(1 + g) / (2 eta)` for each coefficient.
+        alpha: Raise the default penalty until noise alone would split the MAP about this often.
         eta: By default `n g / (2 variance (1 + g))`, or for models without a variance `n`
             over the design effect.
         variance: Of the noise. By default it is estimated within cells.
@@ -111,6 +139,7 @@ def fit(
         threshold: Keep scores of at most this.
         top: Keep this many of the best.
         max_pools: Consider only partitions with at most this many pools in all.
+        max_features: Consider only those that cut at most this many features in each profile.
         max_size: Raise rather than build a larger set than this.
         time_limit: Seconds after which to raise a `TimeoutError` with the bounds so far.
         partial: Return the best members found, if the search meets `time_limit`, `memory` or
@@ -132,53 +161,138 @@ def fit(
         time_limit=time_limit,
         progress=progress,
     )
-    wanted = Threshold.choose(tau=tau, epsilon=epsilon, threshold=threshold, top=top) or DEFAULT
-    max_size = checks.count("max_size", max_size)
-    max_pools = None if max_pools is None else checks.count("max_pools", max_pools)
-    penalty = None if penalty is None else checks.number("penalty", penalty, at_least=0)
-    eta, variance, g = (
-        None if value is None else checks.number(name, value, above=0)
-        for name, value in {"eta": eta, "variance": variance, "g": g}.items()
+    search = Search.check(
+        tau=tau,
+        epsilon=epsilon,
+        threshold=threshold,
+        top=top,
+        max_size=max_size,
+        partial=partial,
+        checkpoint=checkpoint,
     )
-    check_prior(prior)
-    if not isinstance(partial, bool | np.bool_):
-        raise TypeError(f"partial= must be True or False, not {partial!r}.")
-    if not isinstance(checkpoint, str | os.PathLike | None):
-        raise TypeError(f"checkpoint= must be the path of a file, not {checkpoint!r}.")
     request = Request.check(
         outcome,
         features,
-        controls=controls,
-        strata=strata,
-        unordered=unordered,
-        pool_across=pool_across,
         levels=levels,
         bins=bins,
+        controls=controls,
+        unordered=unordered,
+        strata=strata,
+        pool_across=pool_across,
+        missing=missing,
+        effect_of=effect_of,
+        covariates=covariates,
+        absorb=absorb,
+        propensity=propensity,
+        clusters=clusters,
         weights=weights,
         frequencies=frequencies,
         trials=trials,
         exposure=exposure,
-        effect_of=effect_of,
-        covariates=covariates,
-        absorb=absorb,
-        clusters=clusters,
     )
-    check_model(model, variance, request)
+    score = Score.check(
+        request,
+        model=model,
+        prior=prior,
+        penalty=penalty,
+        alpha=alpha,
+        eta=eta,
+        variance=variance,
+        g=g,
+        max_pools=max_pools,
+        max_features=max_features,
+    )
+    adjusting = Adjusting.check(adjust, propensity, seed, request, capped=bool(score.max_features))
+    table = read_table(data, request.wanted, Dialect.check(read))
+    rows, *held_out = prepare(
+        table, request, lots.held_out(table, request, holdout, adjusting.seed)
+    )
+    score.most_pools(rows.design)
+    fitted = adjusting.regress(rows)
+    problem = _pose(rows, fitted, request, score, adjusting, call)
+    if held_out:
+        problem = dataclasses.replace(problem, held_out=confirmation.of_rows(problem, *held_out))
+    finish = (
+        functools.partial(_around_best, rows=rows, fitted=fitted)
+        if problem.noise.residual is not None
+        else None
+    )
+    del table, rows, held_out, fitted  # the search needs only the cells' sums
+    return _solve(problem, search, runner, finish)
 
-    rows = prepare(read_table(data, request.wanted, Dialect.check(read)), request)
-    problem = _pose(rows, model, prior, penalty, eta, variance, g, max_pools, call)
-    del rows
-    journal = (
-        Journal(checkpoint, f"{problem.fingerprint}, {wanted!r}")
-        if checkpoint is not None
-        else Journal()
+
+def _pose(
+    rows: Rows,
+    fitted: Fitted,
+    request: Request,
+    score: Score,
+    adjusting: Adjusting,
+    call: tuple[tuple[str, str], ...],
+) -> Problem:
+    likelihood, prior, eta, g = score.pose(rows, fitted, adjusting.seed)
+    (moments, noise), pair = fitted.samples[FIRST], None if fitted.arms else FIRST
+    problem = Problem(
+        rows.column.name,
+        rows.design,
+        moments,
+        rows.left_out,
+        likelihood,
+        prior,
+        eta,
+        g,
+        noise,
+        effect=rows.treatment and rows.treatment.words(pair),
+        call=call,
+        given=tuple(name for name in ("variance", "eta") if getattr(score, name)),
+        request=request.for_other_rows(),
+        adjusting=adjusting,
+        covariates=describe(rows.covariates),
+        alpha=score.alpha,
+        treatment=rows.treatment,
+        pair=pair,
+        samples=fitted.samples if fitted.arms else {},
+        outcomes=average.outcomes(rows, fitted),
     )
-    planner = Planner(problem.blocks, runner, hardware.overrides.get().kernel, journal)
+    blur = eta * float(problem.objective.scoring.rounding(np.zeros(())))
+    if blur > _MOST_BLUR and noise.plain(moments):
+        checks.warn(
+            f"The score's terms are so much larger than the noise that float64 cannot tell apart "
+            f"partitions within {blur:.2g} in log posterior, so the set may have extra members and "
+            "wrong weights. Take large known differences out of the outcome, or name their feature "
+            "in strata=."
+        )
+    return problem
+
+
+def _solve(
+    problem: Problem, search: Search, runner: Devices, finish: Callable[[Members], Members] | None
+) -> RashomonSet:
+    checkpoint, monitor = Checkpoint(), runner.monitor
+    if search.checkpoint is not None:
+        writes = jax.process_index() == min(device.process_index for device in runner.devices)
+        checkpoint = Checkpoint(
+            search.checkpoint, f"{problem.fingerprint}, {search.threshold!r}", writes=writes
+        )
+    planner = Planner(problem.blocks, runner, hardware.overrides.get().kernel, checkpoint)
+
+    def as_set(solution: Solution) -> RashomonSet:
+        members = Members.of(problem, range(len(problem.blocks)), solution)
+        kernels, used = tuple(sorted(monitor.kernels)), tuple(map(str, runner.for_pruning.devices))
+        return RashomonSet(
+            finish(members) if finish else members,
+            search.threshold,
+            solution.threshold,
+            solution.best,
+            Stats(monitor.visited, monitor.pruned, monitor.seconds, kernels, used),
+            solution.gap,
+            planner.censuses(problem.objective.scoring),
+        )
+
     try:
-        solution = Attempt(problem.objective, planner, max_size).solve(wanted)
+        solution = Attempt(problem.objective, planner, search.max_size).solve(search.threshold)
     except Stopped as stopped:
-        found = _as_set(problem, stopped.solution, wanted, runner) if stopped.solution else None
-        if partial and found is not None:
+        found = as_set(stopped.solution) if stopped.solution else None
+        if search.partial and found is not None:
             checks.warn(
                 f"The search met {stopped.limit}, so the set is partial: members may be missing, "
                 f"and the best may be {found.gap:.1f} in log posterior from the MAP."
@@ -186,57 +300,36 @@ def fit(
             return found
         stopped.cause.partial = found  # type: ignore[attr-defined]
         raise stopped.cause from None
-    journal.save()
-    return _as_set(problem, solution, wanted, runner)
+    checkpoint.save()
+    return as_set(solution)
 
 
-def _as_set(
-    problem: Problem, solution: Solution, wanted: Threshold, runner: Devices
-) -> RashomonSet:
-    members, monitor = Members.of(problem, range(len(problem.blocks)), solution), runner.monitor
-    used = tuple(map(str, runner.devices))
-    stats = Stats(
-        monitor.visited, monitor.pruned, monitor.seconds, tuple(sorted(monitor.kernels)), used
-    )
-    return RashomonSet(members, wanted, solution.threshold, solution.best, stats, solution.gap)
+def _around_best(members: Members, rows: Rows, fitted: Fitted) -> Members:
+    """Where no saturated fit gave residuals, errors and averages take them from the MAP."""
+    problem, best = members.problem, members[:1]
 
+    def estimates(pair: Pair) -> np.ndarray:
+        common = np.full(len(problem.design.cells), fitted.samples[pair].moments.mean)
+        if not len(best) or problem.law is None:
+            return common
+        found = best.comparing(pair).expect(
+            problem.design.cells[:, None], np.ones((len(common), 1))
+        )
+        return np.where(np.isnan(found), common, found)
 
-def _pose(
-    rows: Rows,
-    model: Any,
-    prior: Any,
-    penalty: float | None,
-    eta: float | None,
-    variance: float | None,
-    g: float | None,
-    max_pools: int | None,
-    call: tuple[tuple[str, str], ...],
-) -> Problem:
-    """Fill in the defaults, which follow the g-prior."""
-    moments, noise = regress(rows)
-    fitted = likelihood(model, rows, moments, noise, variance, eta)
-    n = moments.n
-    g = g or float(fitted.totals[:, 1].sum() if model == "poisson" else n)
-    eta = eta or (
-        n * g / (2 * fitted.variance * (1 + g)) if fitted.variance else n / fitted.design_effect
-    )
-    if penalty is None:
-        penalty = fitted.coefficients * math.log1p(g) / (2 * eta)
-    cells = sum(profile.grid.cells for profile in rows.design.profiles)
-    chosen = Prior.choose(prior, penalty, max_pools, cells)
-    return Problem(
-        rows.column.name,
-        rows.design,
-        moments,
-        rows.left_out,
-        fitted,
-        chosen,
-        eta,
-        g,
-        noise,
-        rows.effect,
-        call,
-    )
+    each = {pair: estimates(pair) for pair in fitted.samples}
+    samples = {
+        pair: Sample(m, noise.about(each[pair], m)) for pair, (m, noise) in fitted.samples.items()
+    }
+    changes: dict[str, Any] = {
+        "noise": samples[FIRST].noise,
+        "samples": problem.samples and samples,
+    }
+    if rows.treatment:
+        changes["averages"] = average.averages(
+            rows, fitted, np.column_stack([each[pair] for pair in problem.pairs])
+        )
+    return members.on(dataclasses.replace(problem, **changes))
 
 
 def _as_code(arguments: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
@@ -253,9 +346,8 @@ def _as_code(arguments: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
             return f"float('{value}')"
         if isinstance(value, datetime.date | np.datetime64):
             return repr(str(value))
-        return getattr(
-            value, "__name__", repr(value.item() if isinstance(value, np.generic) else value)
-        )
+        spelt = repr(value.item() if isinstance(value, np.generic) else value)
+        return getattr(value, "__name__", re.sub(r"\s*\n\s*", " ", spelt))
 
     parameters = inspect.signature(fit).parameters
     spelt = (

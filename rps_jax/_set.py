@@ -4,7 +4,7 @@ import functools
 import os
 from typing import Any
 
-from rps_jax._analyses.reading import Reading
+from rps_jax._analyses.inference import Inference
 from rps_jax._base import checks
 from rps_jax._base.words import counted
 from rps_jax._models.custom import Model
@@ -13,7 +13,7 @@ from rps_jax._results.rashomon_set import _from_bytes
 from rps_jax._show.summary import Summary
 
 
-class RashomonSet(Reading):
+class RashomonSet(Inference):
     """Every partition at or under a threshold, best first. Get one from `fit` or `load`.
 
     Averages are weighted by the posterior within the set, and skip members in which a pool that
@@ -33,15 +33,19 @@ class RashomonSet(Reading):
         write(self, self._summary, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the set to one file, for `load`. It holds sums for each cell, not the rows."""
-        storage.save(path, storage.Saved(*self._state))
+        """Write the set to one file, for `load`. It holds sums for each cell, not the rows.
+
+        With many features most cells hold one row, so guard the file as you would the data.
+        """
+        storage.save(path, self._state)
 
     def __repr__(self) -> str:
         scores = f"scores {self.scores[0]:.8g} to {self.scores[-1]:.8g}" if len(self) else "empty"
-        features = ", ".join(str(feature.name) for feature in self._design.features)
+        names = [str(feature.name) for feature in self._design.features]
+        features = ", ".join(names) if len(names) <= 8 else f"{len(names)} features"
         return (
             f"RashomonSet({'partial, ' * (not self.complete)}{counted(len(self), 'partition')} of "
-            f"{self._problem.outcome} by {features}; n={self.n:,}, {self._rule}, {scores})"
+            f"{self._problem.outcome} by {features}; n={self.n:,}, {self._criterion}, {scores})"
         )
 
     def __str__(self) -> str:
@@ -52,7 +56,7 @@ class RashomonSet(Reading):
 
     def __reduce__(self) -> tuple[Any, ...]:
         model = getattr(self._problem.likelihood.rule, "model", None)
-        return _from_bytes, (storage.to_bytes(storage.Saved(*self._state)), model)
+        return _from_bytes, (storage.to_bytes(self._state), model)
 
     @functools.cached_property
     def _summary(self) -> Summary:

@@ -62,7 +62,7 @@ def count_partitions(
     for shape, profiles in shapes.items():
         by_pools = {1: 1}
         for axis in shape:
-            by_pools = _convolve(by_pools, axis.tilings, operator.mul, most)
+            by_pools = _convolve(by_pools, axis.tiling_counts, operator.mul, most)
         for _ in range(profiles):
             counts = _convolve(counts, by_pools, operator.add, most)
     return sum(counts.values()) if pools is None else counts.get(pools, 0)

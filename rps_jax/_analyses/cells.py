@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from rps_jax._analyses.quantity import Quantity
 from rps_jax._analyses.spread import Spread
+from rps_jax._base.arrays import ratio
 from rps_jax._posterior.whole import Posterior
 from rps_jax._results.candidates import chunks
 from rps_jax._results.members import Members, families, pick
@@ -58,12 +61,15 @@ def splits(members: Members, whole: Posterior | None) -> pd.DataFrame:
     return frame.astype(dict.fromkeys(results, float)).drop(columns=results[kept:])
 
 
-def best(members: Members, cells: np.ndarray, sign: float) -> np.ndarray:
-    """[Q] the probability that no other of `cells` has a higher `sign · estimate`."""
-    blocks = {found[0]: rows for rows, found in families(members.problem, cells[:, None])}
+def best(members: Members, quantity: Quantity, sign: float) -> np.ndarray:
+    """[rows] the probability that no other row has a higher `sign · estimate`."""
+    (members, quantity), moments = quantity.on_marginal(members), members.problem.moments
+    cells = quantity.cells[:, 0]
+    blocks = {found[0]: rows for rows, found in families(members.problem, quantity.cells)}
 
     def estimates(block: int, some: slice) -> np.ndarray:
         values = members.candidates[block][some].read(cells[blocks[block]])[1]
+        values = _by_row(values, quantity, blocks[block])
         return np.nan_to_num(sign * values, nan=-np.inf, neginf=-np.inf)
 
     def pieces(block: int) -> list[slice]:
@@ -72,23 +78,25 @@ def best(members: Members, cells: np.ndarray, sign: float) -> np.ndarray:
     peaks = {b: np.concatenate([estimates(b, some).max(1) for some in pieces(b)]) for b in blocks}
     each_block = (peaks[block].take(members.choices[block]) for block in blocks)
     highest = functools.reduce(np.maximum, each_block, np.full(len(members), -np.inf))
-    moments = members.problem.moments
     rounding = 2.0**-40 * np.sqrt(moments.squares / moments.n) + 2.0**-48 * abs(moments.mean)
 
-    chances = np.zeros(len(cells))
+    chances = np.zeros(len(quantity.keys))
     for block, rows in blocks.items():
         choice, peak = members.choices[block], peaks[block]
         wins = (peak.take(choice) >= highest - rounding) & np.isfinite(highest)
         mass = np.bincount(choice, members.weights * wins, len(peak))
         for some in pieces(block):
-            chances[rows] += mass[some] @ (estimates(block, some) >= peak[some, None] - rounding)
+            chances[np.unique(quantity.row[rows])] += mass[some] @ (
+                estimates(block, some) >= peak[some, None] - rounding
+            )
     return chances.clip(max=1)
 
 
 def sample(
-    members: Members, cells: np.ndarray, draws: int, seed: int | np.random.Generator | None
+    members: Members, quantity: Quantity, draws: int, seed: int | np.random.Generator | None
 ) -> np.ndarray:
-    """[draws, Q]"""
+    """[draws, rows]"""
+    members, quantity = quantity.on_marginal(members)
     if (law := members.problem.law) is None:
         raise ValueError(
             f"sample() needs a posterior for each pool, which {members.problem.likelihood.name} in "
@@ -97,16 +105,33 @@ def sample(
         )
     random = np.random.default_rng(seed)
     chosen = random.choice(len(members), draws, p=members.weights)
-    return Spread(members, law).draw(pick(members.choices, chosen), cells, random)
+    spread, every = Spread(members, law), np.arange(len(quantity.row))
+    parts = (pick(members.choices, chosen[some]) for some in chunks(draws, len(every) // 8))
+    return np.vstack(
+        [
+            _by_row(spread.draw(part, quantity.cells[:, 0], random), quantity, every)
+            for part in parts
+        ]
+    )
 
 
-def best_with_noise(members: Members, cells: np.ndarray, sign: float, draws: int) -> np.ndarray:
-    """[Q] as `best`, for the true values and not their estimates."""
+def _by_row(values: np.ndarray, quantity: Quantity, among: np.ndarray) -> np.ndarray:
+    """[X, among] -> [X, their rows] averages, skipping NaN."""
+    rows, row = np.unique(quantity.row[among], return_inverse=True)
+    if len(rows) == len(among):
+        return values[:, np.argsort(row)]
+    weights = sparse.csr_array((quantity.weight[among], (np.arange(len(row)), row)))
+    return ratio(np.nan_to_num(values) @ weights, ~np.isnan(values) @ weights)
+
+
+def best_with_noise(members: Members, quantity: Quantity, sign: float, draws: int) -> np.ndarray:
+    """[rows] as `best`, for the true values and not their estimates."""
+    cells = quantity.keys
     if members.problem.law is None or not len(cells):
         return np.full(len(cells), np.nan)
     wins, random = np.zeros(len(cells)), np.random.default_rng(0)
     for some in chunks(draws, len(cells) // 8):
-        values = sign * sample(members, cells, len(range(draws)[some]), random)
+        values = sign * sample(members, quantity, len(range(draws)[some]), random)
         wins += (values == np.fmax.reduce(values, axis=1, keepdims=True)).sum(0)
     return wins / draws
 

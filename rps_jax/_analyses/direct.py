@@ -5,14 +5,22 @@ import pandas as pd
 from scipy import sparse, special
 
 from rps_jax._analyses.quantity import Quantity
-from rps_jax._analyses.spread import common_variances
 from rps_jax._base.arrays import ratio
+from rps_jax._design import groups
 from rps_jax._results.problem import Problem
 
 
 def direct(problem: Problem, quantity: Quantity) -> dict[str, np.ndarray]:
     """The unpooled estimate of each row, and its robust standard error."""
     design, moments, law = problem.design, problem.moments, problem.law
+    if quantity.pooled is not None:
+        estimates = (
+            groups.estimates(moments, quantity.pooled)
+            if law
+            else np.full(len(quantity.keys), np.nan)
+        )
+        errors = problem.noise.errors(quantity.pooled, moments, problem.common)
+        return {"direct": estimates, "direct_se": np.where(np.isnan(estimates), np.nan, errors)}
     own = moments.estimates if law else problem.coefficients(problem.likelihood.totals)[:, 0]
     cells = quantity.cells.reshape(-1, len(design.features))
     places = design.at(cells, np.arange(len(own)) + 1).reshape(quantity.cells.shape[:2]) - 1
@@ -23,7 +31,7 @@ def direct(problem: Problem, quantity: Quantity) -> dict[str, np.ndarray]:
         entries = quantity.shares(np.ones((1, len(known))), known).T * quantity.signs
         at = (quantity.row[known].repeat(len(quantity.signs)), places[known].ravel())
         sums = sparse.csr_array((entries.ravel(), at), (len(estimates), len(own)))
-        errors = problem.noise.errors(sums, moments, common_variances(problem, law))
+        errors = problem.noise.errors(sums, moments, problem.common)
     return {"direct": estimates, "direct_se": np.where(np.isnan(estimates), np.nan, errors)}
 
 
@@ -36,7 +44,7 @@ def lack_of_fit(problem: Problem, fitted: np.ndarray) -> pd.DataFrame:
         variances = moments.weight * law.unit_variances(moments, np.nan_to_num(fitted))
     effects = np.nan_to_num(noise.design_effects(moments, problem.design), nan=np.inf)
     largest = noise.clustering(moments, problem.design, needed=False)
-    given = dict(problem.call).keys() & {"variance"}
+    given = "variance" in problem.given
     for feature, level, effect in zip(problem.design.features, problem.design.cells.T, effects):
         # The model's variance is that of the most clustered feature. This one may have less.
         modelled = variances * (1 if given else np.clip(effect, 1, largest) / largest)

@@ -35,7 +35,8 @@ class Distribution:
                 touched[row].append(index)
         alike: dict[tuple[int, ...], list[int]] = {}
         for row, indices in enumerate(touched):
-            alike.setdefault(tuple(indices), []).append(row)
+            if indices:
+                alike.setdefault(tuple(indices), []).append(row)
         self._groups = [(np.array(rows), indices) for indices, rows in alike.items()]
         self._joints: dict[frozenset[int], Joint] = {}
 

@@ -1,6 +1,6 @@
 """Credible intervals and sign probabilities, over the members and their estimates' own noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from rps_jax._analyses.distribution import Distribution, shares_pools
 from rps_jax._analyses.quantity import Quantity
 from rps_jax._analyses.spread import Spread
 from rps_jax._base.arrays import ratio
-from rps_jax._models.laws import Normal
+from rps_jax._models.laws import Law, Normal
 from rps_jax._results.candidates import chunks
 from rps_jax._results.members import Choices, Members, pick
 
@@ -25,26 +25,15 @@ def intervals(
     """`zero` and `undefined` [rows] are exact, and the two signs share what they leave."""
     found = np.full((3, len(quantity.keys)), np.nan)
     if law := members.problem.law:
-        spread = Spread(members, law)
         # A rate keeps to its own range, but a difference of rates does not.
         below, support = (
             (law.below, law.support) if len(quantity.signs) == 1 else (Normal.below, Normal.support)
         )
-        for rows, joint in Distribution(members, quantity).joints():
-            among = np.flatnonzero(np.isin(quantity.row, rows))
-            most = np.clip(_WORK // len(among), _FEWEST_COMPONENTS, _MOST_COMPONENTS)
-            kept, mass = _thinned(joint.mass, int(most))
-            parts = [
-                _components(members, spread, quantity, among, pick(joint.choices, kept[some]))
-                for some in chunks(len(kept), len(among) * spread.width)
-            ]
-            mean, variance, defined, pooled = map(np.concatenate, zip(*parts))
-            weights = mass[:, None] * defined
+        for rows, weights, mean, variance, pooled in _mixtures(members, law, quantity):
             for kind, exact in ((pooled, zero), (~pooled, 1 - zero - undefined)):
                 sampled = (weights * kind).sum(0)
                 weights *= np.where(kind, np.nan_to_num(ratio(exact[rows].clip(0), sampled)), 1)
-            for end, share in enumerate([(1 - level) / 2, (1 + level) / 2]):
-                found[end, rows] = _quantile(below, support, weights, mean, variance, share)
+            found[:2, rows] = ends(weights, mean, variance, level, below, support)
             weights *= ~pooled
             negative = _below(below, np.zeros(len(rows)), mean, variance)
             found[2, rows] = np.nan_to_num(
@@ -58,6 +47,49 @@ def intervals(
         "negative": moving * negative,
         "positive": moving * (1 - negative),
     }
+
+
+def moments(members: Members, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
+    """[rows] the posterior mean and variance, noise included; NaN where never defined."""
+    assert members.problem.law is not None
+    found, (members, quantity) = (
+        np.full((2, len(quantity.keys)), np.nan),
+        quantity.on_marginal(members),
+    )
+    for rows, weights, mean, variance, _ in _mixtures(members, members.problem.law, quantity):
+        found[0, rows] = centre = ratio((weights * mean).sum(0), weights.sum(0))
+        found[1, rows] = ratio((weights * (variance + (mean - centre) ** 2)).sum(0), weights.sum(0))
+    return found[0], found[1]
+
+
+def ends(
+    weights: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    level: float,
+    below: Below = Normal.below,
+    support: tuple[float, float] = Normal.support,
+) -> np.ndarray:
+    """[U, rows] components -> [2, rows] the central interval of each row's mixture."""
+    shares = np.repeat([(1 - level) / 2, (1 + level) / 2], weights.shape[1])
+    twice = (np.tile(each, 2) for each in (weights, mean, variance))
+    return _quantile(below, support, *twice, shares).reshape(2, -1)
+
+
+def _mixtures(members: Members, law: Law, quantity: Quantity) -> Iterator[tuple[np.ndarray, ...]]:
+    """Some rows; and [U, rows] weights, means, variances, and whether pooling makes it zero."""
+    spread = Spread(members, law)
+    for rows, joint in Distribution(members, quantity).joints():
+        if not len(among := np.flatnonzero(np.isin(quantity.row, rows))):
+            continue
+        most = np.clip(_WORK // len(among), _FEWEST_COMPONENTS, _MOST_COMPONENTS)
+        kept, mass = _thinned(joint.mass, int(most))
+        parts = [
+            _components(members, spread, quantity, among, pick(joint.choices, kept[some]))
+            for some in chunks(len(kept), len(among) + len(rows) * spread.width)
+        ]
+        mean, variance, defined, pooled = map(np.concatenate, zip(*parts))
+        yield rows, mass[:, None] * defined, mean, variance, pooled
 
 
 def _thinned(mass: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +134,7 @@ def _quantile(
     weights: np.ndarray,
     mean: np.ndarray,
     variance: np.ndarray,
-    share: float,
+    share: np.ndarray,
 ) -> np.ndarray:
     """[rows] of mixtures of U components, by bisection."""
     target, reach = (

@@ -1,6 +1,7 @@
 """What is asked of a set: cells, their differences, and averages of either."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -8,8 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from rps_jax._base import checks
-from rps_jax._base.arrays import ratio
+from rps_jax._base.arrays import as_keys, ratio
+from rps_jax._base.words import counted
+from rps_jax._design.design import MOST_LISTED
+from rps_jax._design.groups import pooling
+from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
+
+_MOST_CAPPED = 2**14  # cells that are listed under `max_features`
+_MOST_ROWS = 2**9  # of a table that averages over the less important features
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,11 +31,13 @@ class Quantity:
     weight: np.ndarray  # [R] within its row
     keys: np.ndarray  # [rows, M] a cell of each row
     shown: list[int]  # the features that tell the rows apart
+    pooled: sparse.csr_array | None = None  # [rows, K] the direct estimates, if not cell by cell
+    note: str = ""  # on what was averaged over without being asked
 
     @classmethod
     def check(
         cls,
-        problem: Problem,
+        members: Members,
         first: tuple[Hashable, Any, Any] | None,
         *,
         versus: Sequence[Any] | None = None,
@@ -36,7 +46,7 @@ class Quantity:
         where: Mapping[Hashable, Any] | None = None,
     ) -> Self:
         """`first` is a feature, a level and a baseline, or None for the cells themselves."""
-        design = problem.design
+        problem, design = members.problem, members.problem.design
         if versus is not None and not (isinstance(versus, tuple | list) and len(versus) == 3):
             raise TypeError(f"versus= must be (feature, level, baseline), not {versus!r}.")
         steps = [_step(problem, ("feature", "level", "baseline"), *first)] if first else []
@@ -56,11 +66,14 @@ class Quantity:
 
         for step in steps:
             choices[step.feature] = np.array([step.level])
-        cells, signs = design.listed(choices)[:, None], np.ones(1)
-        for step in steps:
-            baselines = cells.copy()
-            baselines[..., step.feature] = step.baseline
-            cells, signs = np.hstack([cells, baselines]), np.append(signs, -signs)
+        shown = [m for m in range(len(design.features)) if m not in (*compared, *averaged)]
+        name, most = (
+            ", at ".join(step.words for step in steps),
+            _MOST_CAPPED if problem.prior.max_features else MOST_LISTED,
+        )
+        if design.size(choices) > most:
+            return cls._over_rows(members, name, steps, choices, shown, fixed)
+        cells, signs = _terms(design.listed(choices), steps)
         flat = cells.reshape(-1, cells.shape[-1])
         in_sight = (design.profile_of(flat) >= 0).reshape(cells.shape[:2]).all(1)
         weight = design.at(flat, problem.moments.mass).reshape(cells.shape[:2]).sum(1)[in_sight]
@@ -69,10 +82,74 @@ class Quantity:
         corners = cells[:, 0].copy()
         corners[:, averaged] = 0
         _, example, row = np.unique(design.flat(corners), return_index=True, return_inverse=True)
-        name = ", at ".join(step.words for step in steps)
-        shown = [m for m in range(len(design.features)) if m not in (*compared, *averaged)]
         weight = weight if weighted and averaged else np.ones(len(row))
         return cls(name, cells, signs, row, weight, corners[example], shown)
+
+    @classmethod
+    def _over_rows(
+        cls,
+        members: Members,
+        name: str,
+        steps: Sequence["_Step"],
+        choices: Sequence[np.ndarray],
+        free: Sequence[int],
+        fixed: Sequence[int],
+    ) -> Self:
+        """For a grid too large to list: by the features that matter, and over the rows' own others."""
+        problem, design, chances = members.problem, members.problem.design, members.cut_features
+        shown = [m for m in free if m in fixed or m in design.profiling]
+        for m in sorted(
+            (m for m in free if m not in shown and chances[m] >= 0), key=lambda m: -chances[m]
+        ):
+            if math.prod(len(choices[each]) for each in (*shown, m)) <= _MOST_ROWS:
+                shown.append(m)
+        shown.sort()
+        inside = np.ones(len(design.cells), bool)
+        for m in fixed:
+            inside &= np.isin(design.cells[:, m], choices[m])
+        occupied, group = design.cells[inside], np.full(len(inside), -1)
+        keys = as_keys(occupied[:, shown].astype(">u2"))
+        _, example, group[inside] = np.unique(keys, return_index=True, return_inverse=True)
+        (cells, signs), pooled, known = _terms(occupied, steps), 0, np.ones(len(example), bool)
+        compared = [step.feature for step in steps]
+        for term, sign in enumerate(signs if len(cells) else ()):
+            at = (design.cells[:, compared] == cells[0, term, compared]).all(1)
+            side = pooling(problem.moments, np.where(at, group, -1), len(example))
+            pooled, known = sign * side + pooled, known & (np.diff(side.indptr) > 0)
+        pooled = (
+            pooled.multiply(known[:, None]).tocsr()
+            if len(cells)
+            else sparse.csr_array((0, len(inside)))
+        )
+        pooled.eliminate_zeros()
+        seen = (
+            (design.profile_of(cells.reshape(-1, cells.shape[-1])) >= 0)
+            .reshape(cells.shape[:2])
+            .all(1)
+        )
+        others = [m for m in free if m not in shown]
+        note = f"averaged by rows over {counted(len(others), 'other feature')}" * bool(others)
+        if cut := sum(chances[others] >= 0):
+            note += f", of which some members cut {cut}"
+        rows, weight = group[inside][seen], problem.moments.mass[inside][seen]
+        return cls(name, cells[seen], signs, rows, weight, occupied[example], shown, pooled, note)
+
+    def on_marginal(self, members: Members) -> tuple[Members, Self]:
+        """The same question of `members.marginal`, with comparisons that are alike there joined."""
+        (fewer, kept), design = members.marginal, members.problem.design
+        if fewer is members or not len(self.row):
+            return members, self
+        telling = self.cells[..., sorted({*kept, *design.profiling})].reshape(len(self.row), -1)
+        keys = as_keys(np.column_stack([self.row, telling]).astype(np.int32))
+        _, first, place = np.unique(keys, return_index=True, return_inverse=True)
+        cells, weight = design.represent(self.cells[first], kept), np.bincount(place, self.weight)
+        return fewer, dataclasses.replace(self, cells=cells, row=self.row[first], weight=weight)
+
+    @classmethod
+    def of_cells(cls, cells: np.ndarray) -> Self:
+        return cls(
+            "", cells[:, None], np.ones(1), np.arange(len(cells)), np.ones(len(cells)), cells, []
+        )
 
     @classmethod
     def of_groups(cls, problem: Problem, group: np.ndarray) -> Self:
@@ -101,6 +178,17 @@ class _Step(NamedTuple):
     level: int
     baseline: int
     words: str
+
+
+def _terms(cells: np.ndarray, steps: Sequence[_Step]) -> tuple[np.ndarray, np.ndarray]:
+    """[R, M] -> the cells of each comparison [R, T, M], and their signs [T]."""
+    terms, signs = cells[:, None].copy(), np.ones(1)
+    for step in steps:
+        terms[..., step.feature] = step.level
+        baselines = terms.copy()
+        baselines[..., step.feature] = step.baseline
+        terms, signs = np.hstack([terms, baselines]), np.append(signs, -signs)
+    return terms, signs
 
 
 def _step(problem: Problem, arguments: Sequence[str], name: Hashable, *levels: Any) -> _Step:

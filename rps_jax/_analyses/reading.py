@@ -1,30 +1,53 @@
 """The questions that a set answers."""
 
 import dataclasses
+import functools
 import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self, overload
+from typing import Any, Concatenate, ParamSpec, Self, overload
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
+from rps_jax._analyses import additive, conditions, direct, tables
 from rps_jax._analyses import cells as by_cell
-from rps_jax._analyses import conditions, direct, tables
+from rps_jax._analyses import intervals as spans
 from rps_jax._analyses.quantity import Quantity
 from rps_jax._base import checks
+from rps_jax._base.arrays import ratio
 from rps_jax._base.threshold import Threshold
+from rps_jax._design.treatment import Pair
 from rps_jax._posterior.whole import Posterior
 from rps_jax._results import verdict
+from rps_jax._results.by_arm import by_arm, side_by_side
 from rps_jax._results.members import Members
 from rps_jax._results.partition import Partition
+from rps_jax._results.problem import Problem
+from rps_jax._results.storage import Saved
 from rps_jax._runtime.monitor import Stats
+from rps_jax._search import Census
 
 Where = Mapping[Any, Any] | None
 
+_P = ParamSpec("_P")
+
+
+def for_each_arm(
+    method: Callable[Concatenate[Any, _P], pd.DataFrame],
+) -> Callable[Concatenate[Any, _P], pd.DataFrame]:
+    """Several arms are read one at a time, into one table."""
+
+    @functools.wraps(method)
+    def read(self: "Reading", /, *arguments: _P.args, **named: _P.kwargs) -> pd.DataFrame:
+        return by_arm(self._problem, [method(arm, *arguments, **named) for arm in self._arms])
+
+    return read
+
 
 class Reading:
-    """All of a `RashomonSet` but its summary, report and file, which are built on this."""
+    """The members, and what they say of cells and cuts."""
 
     def __init__(
         self,
@@ -34,6 +57,7 @@ class Reading:
         best: float,
         stats: Stats,
         gap: float | None = None,
+        censuses: Mapping[int, Census] | None = None,
         posterior: Posterior | None = None,
     ) -> None:
         self._members, self._problem, self._design = (
@@ -41,9 +65,11 @@ class Reading:
             members.problem,
             members.problem.design,
         )
-        self._rule, self._threshold, self._best, self._stats = rule, threshold, best, stats
+        self._criterion, self._threshold, self._best, self._stats = rule, threshold, best, stats
         self._gap = gap
-        self._posterior = posterior or Posterior(members)
+        self._posterior = posterior or Posterior(
+            members, censuses or {}, complete=gap is None, found_on=stats.devices
+        )
 
     def __len__(self) -> int:
         return len(self._members)
@@ -143,25 +169,92 @@ class Reading:
     @property
     def error_bound(self) -> float | None:
         """The paper's bound on the error of any posterior probability; None if unknown."""
-        whole = self.complete and not self._rule.conditions
+        whole = self.complete and not self._criterion.conditions
         return self._error_bound(len(self), self._threshold) if whole else None
 
-    def predict(self, rows: Any, *, each: bool = False, whole: bool = False) -> np.ndarray:
-        """The posterior mean for each row, or with `each`, every member's: `[members, rows]`.
+    def predict(
+        self,
+        rows: Any,
+        *,
+        each: bool = False,
+        whole: bool = False,
+        interval: float | None = None,
+        blend: bool = False,
+    ) -> Any:
+        """The posterior mean for each row, as an array. Several arms give a column for each.
 
         `rows` is any table that `fit` takes. A row that lacks a feature gives NaN.
-        """
-        cells, places = self._design.encode(rows)
-        if each and whole:
-            raise ValueError("each=True lists the set's members, so it cannot go with whole=True.")
-        if each:
-            return by_cell.each(self._members, cells, places)
-        if whole:
-            means, _ = self._posterior.expect(cells[:, None], np.ones((len(cells), 1)))
-        else:
-            means = by_cell.means(self._some, cells)
-        return np.append(means, np.nan)[places]
 
+        Args:
+            each: Give every member's estimate: `[members, rows]`.
+            interval: Give a DataFrame of `mean`, `lower` and `upper`, with this probability
+                between.
+            blend: Average with the `additive` account, by its probability.
+        """
+        if each and (whole or blend or interval is not None):
+            raise ValueError(
+                "each=True lists the set's members, so it cannot go with whole=True, blend=True "
+                "or interval=."
+            )
+        interval = (
+            None if interval is None else checks.number("interval", interval, above=0, below=1)
+        )
+        cells, places = self._design.encode(rows)
+        if each:
+            found = [by_cell.each(arm._members, cells, places) for arm in self._arms]
+        else:
+            tables = (
+                arm._predicted(cells, whole, interval, blend).reindex(places) for arm in self._arms
+            )
+            found = [
+                t.reset_index(drop=True) if interval else t["mean"].to_numpy(copy=True)
+                for t in tables
+            ]
+        result = found[0] if self._problem.pair else side_by_side(self._problem, found)
+        return (
+            result.set_axis(rows.index)
+            if isinstance(result, pd.DataFrame) and isinstance(rows, pd.DataFrame)
+            else result
+        )
+
+    def _predicted(
+        self, cells: np.ndarray, whole: bool, interval: float | None, blend: bool
+    ) -> pd.DataFrame:
+        ones = np.ones((len(cells), 1))
+        mean = (
+            self._posterior.expect(cells[:, None], ones)[0]
+            if whole
+            else by_cell.means(self._some, cells)
+        )
+        ends, known = np.full((2, len(cells)), np.nan), self._design.profile_of(cells) >= 0
+        sources = (
+            (self._posterior.mixture if whole else [self._some]) if interval and known.any() else []
+        )
+        if not blend:
+            if interval and sources:
+                ends[:, known] = np.mean(
+                    [tables.predicted(each, cells[known], interval) for each in sources], axis=0
+                )
+            return pd.DataFrame({"mean": mean, "lower": ends[0], "upper": ends[1]})
+        rival, share = self._rival
+        theirs, spread = rival.predict(cells)
+        shares = np.array([(1 - share) * ~np.isnan(mean), max(share, 1e-300) * ~np.isnan(theirs)])
+        means = np.nan_to_num([mean, theirs])
+        if interval and sources and not np.isnan(theirs).all():
+            variance = np.zeros(len(cells))
+            variance[known] = np.mean(
+                [tables.predicted(each, cells[known], None)[1] for each in sources], axis=0
+            )
+            ends = spans.ends(shares, means, np.nan_to_num([variance, spread]), interval)
+        return pd.DataFrame(
+            {
+                "mean": ratio((shares * means).sum(0), shares.sum(0)),
+                "lower": ends[0],
+                "upper": ends[1],
+            }
+        )
+
+    @for_each_arm
     def cells(
         self,
         *,
@@ -175,11 +268,10 @@ class Reading:
 
         Under `effect_of` that is its effect. The other columns and arguments are `contrast`'s.
         """
-        quantity = Quantity.check(
-            self._problem, None, average=average, weighted=weighted, where=where
-        )
+        quantity = Quantity.check(self._some, None, average=average, weighted=weighted, where=where)
         return self._table(quantity, interval, whole)
 
+    @for_each_arm
     def lack_of_fit(self) -> pd.DataFrame:
         """For each feature, a test (`p`) of whether the residuals still depend on its level.
 
@@ -191,6 +283,7 @@ class Reading:
         """The `probability` of a cut between each two adjacent levels, in each profile."""
         return by_cell.splits(self._some, self._posterior if whole else None)
 
+    @for_each_arm
     def contrast(
         self,
         feature: Hashable,
@@ -222,7 +315,7 @@ class Reading:
             interval: The probability between `lower` and `upper`.
         """
         quantity = Quantity.check(
-            self._problem,
+            self._some,
             (feature, level, baseline),
             versus=versus,
             average=average,
@@ -244,6 +337,7 @@ class Reading:
         """
         return by_cell.confidence(self._some, [t(p) for p in self] if callable(t) else t, intervals)
 
+    @for_each_arm
     def best(
         self, *, lowest: bool = False, where: Where = None, draws: int | None = None
     ) -> pd.DataFrame:
@@ -252,20 +346,31 @@ class Reading:
         `probability` goes by the members' estimates. `with_noise` allows for each estimate's own
         noise too, from so many `draws`: by default 4,000, or fewer among very many cells.
         """
-        cells, sign = self._listed(where), -1 if lowest else 1
-        affordable = np.clip(2**23 // (len(cells) + len(self._design.cells)), 100, 4000)
+        asked, sign = Quantity.check(self._some, None, where=where), -1 if lowest else 1
+        affordable = np.clip(
+            2**23 // (len(asked.keys) + len(self._some.marginal[0].problem.design.cells)), 100, 4000
+        )
         draws = checks.count("draws", affordable if draws is None else draws)
         results = {
-            "probability": by_cell.best(self._some, cells, sign),
-            "with_noise": by_cell.best_with_noise(self._some, cells, sign, draws),
+            "probability": by_cell.best(self._some, asked, sign),
+            "with_noise": by_cell.best_with_noise(self._some, asked, sign, draws),
         }
-        return self._design.frame(cells, results)
+        frame = self._design.frame(asked.keys, results, asked.shown)
+        return frame.rename_axis(columns=asked.note or None)
 
     def sample(self, draws: int, seed: int | None = None, *, where: Where = None) -> pd.DataFrame:
-        """Cell means drawn from the posterior: a row for each draw, a column for each cell."""
-        cells = self._listed(where)
-        values = by_cell.sample(self._some, cells, checks.count("draws", draws), seed)
-        columns = pd.MultiIndex.from_frame(self._design.frame(cells, {}))
+        """Cell means drawn from the posterior: a row for each draw, a column for each cell.
+
+        Several arms are each drawn by themselves.
+        """
+        if self._problem.pair is None:
+            return side_by_side(
+                self._problem, [arm.sample(draws, seed, where=where) for arm in self._arms]
+            )
+        asked = Quantity.check(self._some, None, where=where)
+        values = by_cell.sample(self._some, asked, checks.count("draws", draws), seed)
+        levels = self._design.frame(asked.keys, {}, asked.shown)
+        columns = pd.MultiIndex.from_frame(levels) if asked.shown else pd.Index(["all rows"])
         return pd.DataFrame(values, columns=columns).rename_axis("draw")
 
     def assess(self, labels: Any) -> verdict.Verdict:
@@ -313,28 +418,69 @@ class Reading:
             )
         met = self
         if words:
-            own = dataclasses.replace(self._rule, conditions=(*self._rule.conditions, *words))
+            own = dataclasses.replace(
+                self._criterion, conditions=(*self._criterion.conditions, *words)
+            )
             met = self._with(self._members[np.flatnonzero(kept)], own, self._threshold)
         if rule is None:
             return met
         size, highest = met._cut(rule)
         return met._with(
-            met._members[:size], dataclasses.replace(rule, conditions=met._rule.conditions), highest
+            met._members[:size],
+            dataclasses.replace(rule, conditions=met._criterion.conditions),
+            highest,
         )
 
     def _with(self, members: Members, rule: Threshold, threshold: float) -> Self:
         return type(self)(
-            members.copy(), rule, threshold, self._best, self._stats, self._gap, self._posterior
+            members.copy(),
+            rule,
+            threshold,
+            self._best,
+            self._stats,
+            self._gap,
+            None,
+            self._posterior,
+        )
+
+    def _reread(self, problem: Problem) -> Self:
+        """The same members and scores, with other estimates or notes."""
+        return type(self)(self._members.on(problem), *self._state[1:])
+
+    def _comparing(self, pair: Pair) -> Self:
+        return self._reread(self._problem.comparing(pair))
+
+    @functools.cached_property
+    def _arms(self) -> list[Self]:
+        """One set for each arm but the baseline."""
+        return [self] if self._problem.pair else list(map(self._comparing, self._problem.pairs))
+
+    @functools.cached_property
+    def _rival(self) -> tuple[additive.Rival, float]:
+        """Also its probability. Where the partitions cannot all be summed, the set stands for them."""
+        if reason := additive.why_none(self._problem):
+            raise ValueError(f"There is no additive account of this set: {reason}.")
+        rival, whole = additive.Rival(self._problem), self._posterior.log_evidence
+        return rival, float(
+            expit(rival.log_evidence - (self._some.log_evidence if whole is None else whole))
         )
 
     @property
-    def _state(self) -> tuple[Members, Threshold, float, float, Stats, float | None]:
-        return self._members, self._rule, self._threshold, self._best, self._stats, self._gap
+    def _state(self) -> Saved:
+        return Saved(
+            self._members,
+            self._criterion,
+            self._threshold,
+            self._best,
+            self._stats,
+            self._gap,
+            self._posterior.censuses,
+        )
 
     @property
     def _some(self) -> Members:
-        if not len(self) and self._rule.conditions:
-            raise ValueError(f"The set is empty: no member is left at {self._rule}.")
+        if not len(self) and self._criterion.conditions:
+            raise ValueError(f"The set is empty: no member is left at {self._criterion}.")
         if not len(self):
             raise ValueError(
                 f"The set is empty: the best score, {self._best:.9g}, is above "
@@ -349,9 +495,6 @@ class Reading:
         return tables.table(
             self._some, quantity, interval, self._posterior if whole else None, scale
         )
-
-    def _listed(self, where: Where) -> np.ndarray:
-        return self._design.listed(self._design.choices(where))
 
     def _error_bound(self, size: int, threshold: float) -> float | None:
         whole, space = self._posterior.log_evidence, self._posterior.size
@@ -376,17 +519,19 @@ class Reading:
         highest = math.inf if rule.top else rule.score(self._best, self.eta)
         if highest > inclusive(self._threshold) and len(self) != self._posterior.size:
             raise ValueError(
-                f"{rule} reaches past this set ({self._rule}, {len(self):,} members), so members "
-                "would be missing. Call fit again with it."
+                f"{rule} reaches past this set ({self._criterion}, {len(self):,} members), so "
+                "members would be missing. Call fit again with it."
             )
         if rule.top:
             return len(self), self._threshold
         size = int(np.searchsorted(self.scores, inclusive(highest), "right"))
-        cut_among_ties = self._rule.kind in ("top", "mass") and len(self) != self._posterior.size
+        cut_among_ties = (
+            self._criterion.kind in ("top", "mass") and len(self) != self._posterior.size
+        )
         if size == len(self) and cut_among_ties:
             raise ValueError(
-                f"{rule} reaches the last member of this set ({self._rule}), whose ties may be "
-                "missing. Call fit again with it."
+                f"{rule} reaches the last member of this set ({self._criterion}), whose ties may "
+                "be missing. Call fit again with it."
             )
         return size, highest
 

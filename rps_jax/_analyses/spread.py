@@ -1,37 +1,27 @@
-"""The noise of a partition's estimates: the model's own, or the clusters'."""
-
-import functools
+"""The noise of a partition's estimates: robust, or else the model's own."""
 
 import numpy as np
 from scipy import sparse
 
 from rps_jax._base.arrays import ratio
-from rps_jax._models.laws import Belief, Gamma, Law
+from rps_jax._design.noise import Scatter
+from rps_jax._models.laws import Belief, Law, Normal
 from rps_jax._results.candidates import Gathered, chunks
 from rps_jax._results.members import Choices, Members
-from rps_jax._results.problem import Problem
-
-
-def common_variances(problem: Problem, law: Law) -> np.ndarray:
-    """[K] the variance of each cell's score, for cells with too few rows to judge their own."""
-    moments = problem.moments
-    # A count tells its own variance.
-    means = (
-        moments.estimates if isinstance(law, Gamma) else np.full(len(moments.rows), moments.mean)
-    )
-    return moments.weight * law.unit_variances(moments, means)
 
 
 class Spread:
     def __init__(self, members: Members, law: Law) -> None:
         self._members, self._problem, self._law = members, members.problem, law
         noise = self._problem.noise
-        self._root = None if noise.clusters is None else noise.root
+        # Rates and counts tell their own variance. Sets of formats 1 and 2 keep the model's.
+        by_rows = isinstance(law, Normal) and not self._problem.given and noise.doubt is not None
+        self._robust = by_rows or noise.scores is not None
 
     @property
     def width(self) -> int:
         """The working memory for each sum, in numbers."""
-        return 1 if self._root is None else self._root.shape[1]
+        return max(1, self._problem.noise.width)
 
     def moments(
         self, choices: Choices, cells: np.ndarray, factors: np.ndarray, row: np.ndarray
@@ -59,12 +49,13 @@ class Spread:
                     (len(mean), belief.mean.size),
                 )
                 mean += sums @ (belief.mean + likelihood.centre * (coefficient == 0)).ravel()
-                if self._root is None:
-                    covariance = _diagonal(belief.dispersion[:, None, None] * _inverse(belief))
+                if self._robust:
+                    own, shared = self._scatter(pools, belief, candidates.occupied)
+                    covariance = own @ own.T
+                    if shared.shape[1]:
+                        clustered += sums @ shared
                 else:
-                    loadings = self._loadings(pools, belief, candidates.occupied)
-                    covariance = loadings.multiply(self._borrowed) @ loadings.T
-                    clustered += sums @ (loadings @ self._root)
+                    covariance = _diagonal(belief.dispersion[:, None, None] * _inverse(belief))
                 variance += (sums @ covariance).multiply(sums).sum(1)
         return mean.reshape(size), (variance + clustered.power(2).sum(1)).clip(0).reshape(size)
 
@@ -72,61 +63,55 @@ class Spread:
         """[U, Q] one draw of the cells' true values for each choice; NaN in an empty pool."""
         draws, home = len(next(iter(choices.values()))), self._problem.design.block_of(cells)
         values, occupied = np.full((draws, len(cells)), np.nan), len(self._problem.design.cells)
-        for part in [slice(None)] if self._root is None else chunks(draws, occupied + self.width):
-            scores = self._scores(len(values[part]), random)  # clusters may span the blocks
+        for part in chunks(draws, occupied + self.width) if self._robust else [slice(None)]:
+            shocks = random.normal(
+                size=(len(values[part]), self.width * self._robust)
+            )  # span blocks
             for block in np.unique(home).tolist():
                 candidates = self._members.candidates[block][choices[block][part]]
                 for some, pools in candidates.gather(cells[home == block]):
-                    if scores is None:
-                        drawn = self._law.draw(pools.totals, random)
+                    if self._robust:
+                        drawn = self._robustly(pools, candidates.occupied, shocks[some], random)
                     else:
-                        belief = self._law.belief(pools.totals)
-                        moved = self._loadings(
-                            pools, belief, candidates.occupied, scores[some]
-                        ).sum(1)
-                        drawn = belief.mean + moved.reshape(belief.mean.shape)
-                    drawn[pools.totals[:, 0] == 0] = np.nan
+                        drawn = self._law.draw(pools.totals, random)
+                    drawn[np.isnan(self._problem.coefficients(pools.totals)[:, 0])] = np.nan
                     fitted = self._problem.likelihood.predict(
                         drawn[pools.of_asked], cells[home == block]
                     )
                     values[part][some, home == block] = fitted.clip(*self._law.support)
         return values
 
-    def _scores(self, draws: int, random: np.random.Generator) -> np.ndarray | None:
-        """[draws, K]"""
-        if self._root is None:
-            return None
-        own = random.normal(size=(draws, len(self._borrowed))) * np.sqrt(self._borrowed)
-        return own + random.normal(size=(draws, self.width)) @ self._root.T
-
-    @functools.cached_property
-    def _borrowed(self) -> np.ndarray:
-        return self._problem.noise.borrowed(common_variances(self._problem, self._law))
-
     def _columns(self, cells: np.ndarray) -> np.ndarray:
         """[Q, P]"""
         basis = self._problem.likelihood.basis
         return np.column_stack([np.ones(len(cells)), *([basis.at(cells)] if basis else [])])
 
-    def _loadings(
-        self,
-        pools: Gathered,
-        belief: Belief,
-        occupied: np.ndarray,
-        scores: np.ndarray | None = None,
-    ) -> sparse.csr_array:
-        """[pools · P, K] how far each cell's score, 1 or as in `scores` [C, K], moves its pool."""
+    def _robustly(
+        self, pools: Gathered, occupied: np.ndarray, shocks: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        """[pools, P] with each candidate's own `shocks` [C, Z] to the clusters."""
+        belief, owner = self._law.belief(pools.totals), np.zeros(len(pools.totals), int)
+        owner[pools.of_occupied] = np.arange(len(shocks))[:, None]
+        noises = random.normal(size=(len(shocks), len(self._problem.design.cells))), shocks
+        moved = np.zeros(belief.mean.size)
+        for root, noise in zip(self._scatter(pools, belief, occupied), noises):
+            entries = root.tocoo()
+            terms = entries.data * noise[owner[entries.row // belief.mean.shape[1]], entries.col]
+            moved += np.bincount(entries.row, terms, len(moved))
+        return belief.mean + moved.reshape(belief.mean.shape)
+
+    def _scatter(self, pools: Gathered, belief: Belief, occupied: np.ndarray) -> Scatter:
+        """Of the pools' coefficients, [pools · P], from how far each cell's score moves them."""
         problem, size = self._problem, belief.mean.shape[1]
-        precision = np.nan_to_num(ratio(problem.likelihood.totals[:, 0], problem.moments.weight))
+        precision = np.nan_to_num(ratio(problem.likelihood.weight, problem.moments.weight))
         x = self._columns(problem.design.cells[occupied]) * precision[occupied, None]
         entries = np.einsum("ckij,kj->cki", _inverse(belief)[pools.of_occupied], x)
-        if scores is not None:
-            entries *= scores[:, occupied, None]
         places = np.broadcast_arrays(
             pools.of_occupied[..., None] * size + np.arange(size), occupied[:, None]
         )
         shape = (belief.mean.size, len(precision))
-        return sparse.csr_array((entries.ravel(), tuple(p.ravel() for p in places)), shape)
+        loadings = sparse.csr_array((entries.ravel(), tuple(p.ravel() for p in places)), shape)
+        return problem.noise.scatter(loadings, problem.moments.weight, problem.common, size)
 
 
 def _inverse(belief: Belief) -> np.ndarray:

@@ -5,10 +5,11 @@ import pandas as pd
 
 from rps_jax._analyses.direct import direct
 from rps_jax._analyses.distribution import Distribution
-from rps_jax._analyses.intervals import intervals
+from rps_jax._analyses.intervals import intervals, moments
 from rps_jax._analyses.quantity import Quantity
 from rps_jax._base.arrays import ratio
 from rps_jax._posterior.whole import Posterior, pooled
+from rps_jax._results.candidates import chunks
 from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
 
@@ -43,9 +44,31 @@ def contrast_columns(
 
 def figures(members: Members, quantity: Quantity) -> pd.DataFrame:
     """A row for each of the quantity's, with 95% intervals and no names."""
+    return pd.DataFrame(posterior(members, quantity) | direct(members.problem, quantity))
+
+
+def posterior(
+    members: Members, quantity: Quantity, interval: float = 0.95
+) -> dict[str, np.ndarray]:
+    """`contrast_columns` and `intervals` together."""
+    members, quantity = quantity.on_marginal(members)
     results, _ = contrast_columns(members, quantity, 0)
-    results |= intervals(members, quantity, 0.95, results["zero"], results["undefined"])
-    return pd.DataFrame(results | direct(members.problem, quantity))
+    return results | intervals(members, quantity, interval, results["zero"], results["undefined"])
+
+
+def predicted(members: Members, cells: np.ndarray, interval: float | None) -> np.ndarray:
+    """[2, Q] the ends of each cell's interval; or without one, its posterior mean and variance."""
+    (fewer, kept), design = members.marginal, members.problem.design
+    cells = design.represent(cells, kept)
+    _, first, place = np.unique(design.flat(cells), return_index=True, return_inverse=True)
+    parts = []
+    for some in chunks(len(first), 256):
+        quantity = Quantity.of_cells(cells[first[some]])
+        found = None if interval is None else posterior(fewer, quantity, interval)
+        parts.append(
+            moments(fewer, quantity) if found is None else (found["lower"], found["upper"])
+        )
+    return np.hstack(parts)[:, place]
 
 
 def table(
@@ -56,15 +79,19 @@ def table(
     scale: float | None = None,
 ) -> pd.DataFrame:
     problem, is_contrast = members.problem, len(quantity.signs) > 1
-    results, scale = contrast_columns(members, quantity, scale if is_contrast else 0)
-    noisy = intervals(members, quantity, interval, results["zero"], results["undefined"])
+    fewer = quantity.on_marginal(members)
+    results, scale = contrast_columns(*fewer, scale if is_contrast else 0)
+    noisy = intervals(*fewer, interval, results["zero"], results["undefined"])
     if not is_contrast:
-        rows = problem.design.at(quantity.cells[:, 0], problem.moments.rows)
+        rows = problem.design.at(quantity.cells[:, 0], problem.moments.informing)
         if problem.effect:
             noisy["undefined"] = results["undefined"]
         else:  # the sign of an outcome's mean says nothing
             del noisy["negative"], noisy["positive"]
-        results = {"rows": np.bincount(quantity.row, rows).astype(int), "mean": results["mean"]}
+        results = {
+            "rows": np.bincount(quantity.row, rows, len(quantity.keys)).astype(int),
+            "mean": results["mean"],
+        }
     wider = (
         {}
         if whole is None
@@ -76,6 +103,9 @@ def table(
     if is_contrast:
         frame.columns.name = quantity.name
         frame.attrs = {"contrast": quantity.name, "scale": scale}
+    if quantity.note:
+        frame.columns.name = ", ".join(filter(None, [quantity.name, quantity.note]))
+        frame.attrs |= {"note": quantity.note}
     frame.attrs |= {"interval": interval, "subject": problem.subject}
     return frame
 
@@ -85,13 +115,9 @@ def _whole_columns(
 ) -> dict[str, np.ndarray]:
     """Each figure that was sampled is followed by its Monte Carlo error."""
 
-    def read(members: Members) -> dict[str, np.ndarray]:
-        shares, _ = contrast_columns(members, quantity, 0)
-        return shares | intervals(members, quantity, interval, shares["zero"], shares["undefined"])
-
     signs, each = (
         np.broadcast_to(quantity.signs, quantity.cells.shape[:2]),
-        list(map(read, whole.mixture)),
+        [posterior(members, quantity, interval) for members in whole.mixture],
     )
     figures = {"mean": whole.expect(quantity.cells, signs, quantity.average)}
     figures |= {name: pooled([found[name] for found in each]) for name in names}

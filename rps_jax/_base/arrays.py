@@ -1,5 +1,8 @@
 """Ragged arrays and segment sums, in NumPy."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 
@@ -30,3 +33,26 @@ def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
     return np.divide(
         top, bottom, out=np.full(np.broadcast(top, bottom).shape, np.nan), where=bottom > 0
     )
+
+
+def strides(shape: Sequence[int]) -> np.ndarray:
+    """Of a row-major grid."""
+    return np.array([math.prod(shape[m + 1 :]) for m in range(len(shape))], np.int64)
+
+
+def as_keys(rows: np.ndarray) -> np.ndarray:
+    """[B, X] -> [B] the bytes of each row, which compare and sort as wholes."""
+    if rows.shape[1] == 0:
+        return np.zeros(len(rows), "S1")
+    return np.ascontiguousarray(rows).view(f"S{rows.shape[1] * rows.itemsize}")[:, 0]
+
+
+def power_of_four(count: float) -> int:
+    """The least that is at least `count`."""
+    return 4 ** -(-(max(1, math.ceil(count)) - 1).bit_length() // 2)
+
+
+def bucket(count: int) -> int:
+    """Round up to 1 or 1.5 times a power of two."""
+    power = 1 << (count - 1).bit_length()
+    return 3 * power // 4 if 4 * count <= 3 * power else power

@@ -11,3 +11,7 @@ class CannotShowError(ValueError):
 
 class OutOfMemory(TooLargeError):
     """The memory budget is spent."""
+
+
+class DeviceFull(OutOfMemory):
+    """A device has less memory than the budget supposed."""

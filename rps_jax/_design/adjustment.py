@@ -7,16 +7,10 @@ of a fixed effect, so the largest such block is absorbed and only the rest is ev
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-
-from rps_jax._base import checks
-from rps_jax._design import columns
-from rps_jax._design.columns import Columns
-from rps_jax._design.rows import Rows
 
 MOST_DENSE = 10_000
 _SPANNED = 1e-10  # a column with less than this share of its square left is spanned by the others
@@ -98,7 +92,9 @@ class Adjustment:
         probe = np.random.default_rng(0).normal(size=(len(rest) - len(upper), 1))
         matters = np.linalg.norm(self._varying(self._null(probe)[: self.terms])) > _SPANNED**0.5
         null = self._null(np.eye(len(probe), len(probe) * matters))
-        return null, np.linalg.pinv(null[self.terms :])
+        return null, linalg.pinv(null[self.terms :], atol=_SPANNED) if null.size else null[
+            self.terms :
+        ].T
 
     def _null(self, spanned: np.ndarray) -> np.ndarray:
         """[columns, X] combinations that vanish, with these parts of the spanned columns."""
@@ -123,63 +119,6 @@ class Adjustment:
         return _Factors(rest[pivots - 1], links[:, pivots - 1], np.triu(upper[:rank]))
 
 
-def adjust(
-    rows: Rows, centred: np.ndarray | None, residuals: np.ndarray
-) -> tuple[np.ndarray, Adjustment, list[Columns]]:
-    """[rows] `(X − X̄) γ`; how it was found; and the regression's columns.
-
-    `centred` is the treatment within cells, and `residuals` are those without the covariates.
-    """
-    cells = len(rows.design.cells)
-    terms = cells if centred is None else 2 * cells
-    blocks, widths = _columns(rows, centred)
-    edges = np.cumsum([0, terms, *widths.values()]).tolist()
-    largest = int(np.diff(edges).argmax())
-    if (dense := edges[-1] - np.diff(edges)[largest]) > MOST_DENSE:
-        raise ValueError(
-            f"Beside the largest set of fixed effects, the cells and covariates= have {dense:,} "
-            f"columns, and the limit is {MOST_DENSE:,}. Leave out any that another is nested in."
-        )
-    gram = columns.gram(blocks, rows.mass)
-    lengths = np.sqrt(gram.diagonal())
-    scale = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
-    gram.data *= np.repeat(scale, np.diff(gram.indptr)) * scale[gram.indices]
-    described = tuple(
-        f"{each.name} ({widths[each.name]:,} fixed effects)"
-        if each.is_grouping
-        else f"{each.name} (as a number)"
-        for each in rows.covariates
-    )
-    absorbed = (edges[largest], edges[largest + 1])
-    adjustment = Adjustment(described, gram, scale, cells, terms, absorbed)
-    _report_confounding(adjustment, list(map(str, widths)), edges[1:])
-
-    scores = rows.weighted(residuals)
-    right = np.concatenate([block.sums(scores) for block in blocks])
-    solution = scale * adjustment.coefficients(scale * right)
-    by_block = np.split(solution, np.cumsum([block.width for block in blocks]))
-    return functools.reduce(np.add, map(Columns.times, blocks, by_block)), adjustment, blocks
-
-
-def _columns(rows: Rows, centred: np.ndarray | None) -> tuple[list[Columns], dict[Hashable, int]]:
-    """The terms, the fixed effects and the numbers; and the covariates' widths, in that order."""
-    cells = len(rows.design.cells)
-    blocks, widths = [Columns(cells, rows.places)], {}
-    if centred is not None:
-        blocks.append(Columns(cells, rows.places, centred))
-    for each in rows.covariates:
-        if each.is_grouping:
-            widths[each.name] = int(each.values.max()) + 1
-            blocks.append(Columns(widths[each.name], each.values))
-    if numbers := [each for each in rows.covariates if not each.is_grouping]:
-        values = np.array([each.values for each in numbers])
-        values -= values.min(1, keepdims=True)
-        values /= np.where((spans := values.max(1, keepdims=True)) > 0, spans, 1)
-        values -= values.mean(1, keepdims=True)
-        blocks.append(Columns(len(numbers), None, values))
-    return blocks, widths | {each.name: 1 for each in numbers}
-
-
 def squared(links: sparse.csr_array) -> np.ndarray:
     """linksᵀ links. BLAS is about a hundred times quicker for each product than a sparse loop."""
     height, width = links.shape
@@ -188,20 +127,3 @@ def squared(links: sparse.csr_array) -> np.ndarray:
     step = _ENTRIES // width + 1
     slabs = (links[first : first + step].toarray() for first in range(0, height, step))
     return functools.reduce(np.add, (slab.T @ slab for slab in slabs))
-
-
-def _report_confounding(adjustment: Adjustment, names: Sequence[str], edges: Sequence[int]) -> None:
-    scale, combination, involved = adjustment.scale, adjustment.confounding(), []
-    for name, first, end in zip(names, edges, edges[1:]):
-        part, constant = combination[first:end], 1 / np.where(scale > 0, scale, 1)[first:end]
-        if end - first > 1:  # the levels of a fixed effect always add up to the constant
-            part = part - constant * (constant @ part) / (constant @ constant)
-        if np.linalg.norm(part) > _SPANNED**0.5 or not scale[first]:
-            involved.append(name)
-    if involved:
-        cells = "cells and their effects" if adjustment.terms > adjustment.cells else "cells"
-        checks.warn(
-            f"In covariates=, part of {checks.listing(involved)} cannot be told from the {cells}, "
-            "because it is constant within them. That part is left with the cells, not adjusted "
-            "for."
-        )

@@ -20,18 +20,24 @@ _ROUNDINGS = (decimal.ROUND_HALF_EVEN, decimal.ROUND_FLOOR, decimal.ROUND_CEILIN
 class Binned:
     def __init__(self, column: Column, role: Role, bins: Any, *, unordered: bool = False) -> None:
         self._column, self._role, self._bins, self._unordered = column, role, bins, unordered
+        self.name = column.name
         self._argument = f"bins= for {checks.show(column.name)}"
         self._listed, self._origin = pd.api.types.is_list_like(bins), None
         if column.holds_dates():
             # Text may have several offsets, and is then binned by the times on its wall clocks.
             self._origin = pd.Timestamp(0, tz=getattr(column.values.dtype, "tz", None))
         self._edges = self._check_edges() if self._listed else None
-        self._measured = measure(column, self._edges[0] if self._edges else self._origin)
-        self.missing = np.isnan(self._measured)
+        self.numbers = measure(column, self._edges[0] if self._edges else self._origin)
+        self.missing = np.isnan(self.numbers)
 
-    def learn(self, rows: np.ndarray, counts: np.ndarray | None) -> tuple[Feature, np.ndarray]:
-        measured = self._measured[rows]
-        edges = self._edges or self._quantile_edges(measured, counts)
+    def learn(
+        self, rows: np.ndarray, counts: np.ndarray | None, chosen: np.ndarray | None
+    ) -> tuple[Feature, np.ndarray]:
+        """Quantiles come only from the `chosen` ones among these rows, if any are."""
+        measured, seen = self.numbers[rows], slice(None) if chosen is None else chosen
+        edges = self._edges or self._quantile_edges(
+            measured[seen], None if counts is None else counts[seen]
+        )
         if len(edges) > MOST_LEVELS + 1:
             raise ValueError(f"{self._argument} makes more than {MOST_LEVELS} bins. Use fewer.")
         names = [level_name(e) if self._origin else repr(e).removesuffix(".0") for e in edges]

@@ -5,11 +5,15 @@ Counting that is several times quicker than a general product of sparse matrices
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+
+from rps_jax._base.arrays import starts
+
+_ENTRIES = 2**19
 
 
 class Columns(NamedTuple):
@@ -34,13 +38,64 @@ class Columns(NamedTuple):
         return own if self.entries is None else own * self.entries
 
 
-def gram(blocks: Sequence[Columns], weights: np.ndarray | None) -> sparse.csr_array:
+class Dummies(NamedTuple):
+    """Those of many features at once, which are quicker to multiply as dense blocks."""
+
+    cells: np.ndarray  # [K, M]
+    shape: tuple[int, ...]
+    places: np.ndarray  # [rows] each one's cell
+
+    @property
+    def width(self) -> int:
+        return sum(self.shape)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        by_cell = np.bincount(self.places, values, len(self.cells))
+        return np.concatenate(
+            [np.bincount(c, by_cell, n) for c, n in zip(self.cells.T, self.shape)]
+        )
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        each = np.split(coefficients, np.cumsum(self.shape))
+        return functools.reduce(np.add, map(np.take, each, self.cells.T)).take(self.places)
+
+    def blocks(self, dtype: type = float) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some cells, and their dummies [cells, width]."""
+        step, firsts = _ENTRIES // self.width + 1, starts(np.array(self.shape))
+        for first in range(0, len(self.cells), step):
+            cells = self.cells[first : first + step]
+            block = np.zeros((len(cells), self.width), dtype)
+            np.put_along_axis(block, cells + firsts, 1, axis=1)
+            yield slice(first, first + step), block
+
+    def gram(self, weights: np.ndarray | None) -> np.ndarray:
+        roots = np.sqrt(np.bincount(self.places, weights, len(self.cells)))
+        scaled = (np.multiply(block, roots[some, None], out=block) for some, block in self.blocks())
+        return functools.reduce(np.add, (block.T @ block for block in scaled))
+
+    def cross(self, other: Columns, weights: np.ndarray | None) -> sparse.csr_array:
+        each = (Columns(n, c.take(self.places), weights) for c, n in zip(self.cells.T, self.shape))
+        return sparse.vstack([cross(one, other) for one in each], format="csr")
+
+
+Block = Columns | Dummies
+
+
+def gram(blocks: Sequence[Block], weights: np.ndarray | None) -> sparse.csr_array:
     """Zᵀ diag(weights) Z"""
+
+    def product(left: Block, right: Block) -> sparse.csr_array:
+        if isinstance(left, Dummies):
+            same = isinstance(right, Dummies)
+            return sparse.csr_array(left.gram(weights)) if same else left.cross(right, weights)
+        if isinstance(right, Dummies):
+            return right.cross(left, weights).T.tocsr()
+        return cross(left._replace(entries=_product(left.entries, weights)), right)
+
     parts: dict[tuple[int, int], sparse.csr_array] = {}
     for row, block in enumerate(blocks):
-        weighted = block._replace(entries=_product(block.entries, weights))
         for column in range(row + 1):
-            parts[row, column] = part = cross(weighted, blocks[column])
+            parts[row, column] = part = product(block, blocks[column])
             parts[column, row] = part.T.tocsr()
     each = range(len(blocks))
     return sparse.block_array([[parts[a, b] for b in each] for a in each], format="csr")

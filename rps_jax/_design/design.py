@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
+from rps_jax._base.arrays import as_keys, strides
 from rps_jax._base.errors import CannotShowError
 from rps_jax._design.feature import MISSING, Feature
 from rps_jax._design.levels import MOST_PROFILES
@@ -45,7 +46,7 @@ class Profile:
 
     def local(self, cells: np.ndarray) -> np.ndarray:
         """[Q, M] -> [Q, A]"""
-        return (cells - self.first)[:, self.axes]
+        return cells[:, self.axes] - self.first[self.axes].astype(cells.dtype)
 
     def tilings(self, cuts: np.ndarray) -> list[np.ndarray]:
         """[J] -> for each feature, the piece of each of the profile's levels."""
@@ -99,7 +100,9 @@ class Design:
 
     def profile_of(self, cells: np.ndarray) -> np.ndarray:
         """[Q, M] -> [Q], −1 in a profile without data."""
-        known, keys = self._by_profile[0], self.flat(self._corners(cells))
+        if not self.profiling:
+            return np.zeros(len(cells), int)
+        known, keys = self._by_profile[0], self._profile_keys(cells)
         places = np.searchsorted(known, keys).clip(max=len(known) - 1)
         return np.where(known[places] == keys, places, -1)
 
@@ -109,12 +112,44 @@ class Design:
 
     def at(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """[Q] the value for each cell, from `values` [K] for the occupied ones; 0 for the rest."""
-        known, keys = self.flat(self.cells), self.flat(cells)
+        known, keys = self._keys, self.flat(cells)
         places = np.searchsorted(known, keys).clip(max=len(known) - 1)
         return np.where(known[places] == keys, values[places], 0)
 
     def flat(self, cells: np.ndarray) -> np.ndarray:
-        return cells @ strides(self.shape)
+        """[Q] keys that sort in row-major order: each cell's place, if the grid is small enough."""
+        return _keys(cells, self.shape)
+
+    @functools.cached_property
+    def profiling(self) -> list[int]:
+        """The features that tell profiles apart."""
+        return [m for m, feature in enumerate(self.features) if feature.role != "ordered"]
+
+    def represent(self, cells: np.ndarray, kept: Sequence[int]) -> np.ndarray:
+        """[..., M] with every other feature at the lowest level of the cell's profile."""
+        represented = self._corners(cells)
+        represented[..., kept] = cells[..., kept]
+        return represented
+
+    def size(self, choices: Sequence[np.ndarray]) -> int:
+        """How many cells `listed` would give."""
+        return sum(math.prod(map(len, inside)) for inside in self._by_each_profile(choices))
+
+    def _by_each_profile(self, choices: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
+        for profile in self.profiles:
+            ends = profile.first + profile.lengths
+            yield [c[(c >= low) & (c < end)] for c, low, end in zip(choices, profile.first, ends)]
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        return self.flat(self.cells)
+
+    def _profile_keys(self, cells: np.ndarray) -> np.ndarray:
+        shape = [self.shape[m] for m in self.profiling]
+        highest = [
+            1 if self.features[m].role == "control" else self.shape[m] for m in self.profiling
+        ]
+        return _keys(np.minimum(cells[:, self.profiling], np.array(highest, int)), shape)
 
     def sigma(self, profile: Profile, cuts: np.ndarray) -> dict[Hashable, np.ndarray]:
         """[J] -> the paper's Σ. An unordered feature's row is a matrix over pairs of levels."""
@@ -139,7 +174,7 @@ class Design:
         wanted = Wanted(
             numeric=tuple(f.name for f in self.features if f.edges),
             levelled=tuple(f.name for f in self.features if not f.edges),
-            levels=tuple(level for f in self.features for level in f.levels),
+            levels=tuple(level for f in self.features for level in f.spellings),
             spelt=tuple(f.name for f in self.features if not (f.edges or f.values)),
         )
         table = read_table(rows, wanted, self.dialect, "rows")
@@ -164,11 +199,7 @@ class Design:
     def listed(self, choices: Sequence[np.ndarray]) -> np.ndarray:
         """[Q, M] the cells with these levels that lie in profiles with data, in row-major order."""
         parts, size = [], 0
-        for profile in self.profiles:
-            ends = profile.first + profile.lengths
-            inside = [
-                c[(c >= low) & (c < end)] for c, low, end in zip(choices, profile.first, ends)
-            ]
+        for inside in self._by_each_profile(choices):
             counts = tuple(map(len, inside))
             if (size := size + math.prod(counts)) > MOST_LISTED:
                 raise CannotShowError(
@@ -191,7 +222,7 @@ class Design:
 
     @functools.cached_property
     def _by_profile(self) -> tuple[np.ndarray, ...]:
-        keys = self.flat(self._corners(self.cells))
+        keys = self._profile_keys(self.cells)
         found = np.unique(keys, return_index=True, return_counts=True)
         return (*found, np.argsort(keys, kind="stable"))
 
@@ -245,8 +276,10 @@ def tidy_frame(levels: Mapping[Hashable, Any], results: Mapping[str, Any]) -> pd
     return frame.set_axis(pd.Index(list(columns), tupleize_cols=False), axis=1)
 
 
-def strides(shape: Sequence[int]) -> np.ndarray:
-    return np.array([math.prod(shape[m + 1 :]) for m in range(len(shape))], np.int64)
+def _keys(cells: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    if math.prod(shape) <= MOST_CELLS:
+        return cells @ strides(shape)
+    return as_keys(cells.astype(">u2" if max(shape) > 256 else np.uint8))
 
 
 def unravel(flat: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -262,11 +295,15 @@ def distinct_cells(
 ) -> tuple[np.ndarray, np.ndarray]:
     """From each feature's levels [rows]: the cells that occur [K, M], and each row's place."""
     size = math.prod(shape)
-    if size > MOST_CELLS:
-        raise ValueError(
-            f"The features make a grid of {size:.2g} cells, and the limit is {MOST_CELLS:.0e}. "
-            "Name fewer in features=, or group some with bins=."
-        )
+    if size > MOST_CELLS:  # too many to number at once, so renumber them on the way
+        places, seen = np.zeros(len(codes[0]), np.int64), 1
+        for column, length in zip(codes, shape):
+            if seen * length >= 2**62:
+                distinct, places = np.unique(places, return_inverse=True)
+                seen = len(distinct)
+            places, seen = places * length + column, seen * length
+        _, first, places = np.unique(places, return_index=True, return_inverse=True)
+        return np.stack([column[first] for column in codes], 1, dtype=np.int16), places
     flat: np.ndarray = np.zeros(len(codes[0]), np.int32 if size < 2**31 else np.int64)
     for column, length in zip(codes, shape):
         flat *= length

@@ -16,6 +16,7 @@ from rps_jax._read.table import Column, Distinct
 
 Role = Literal["ordered", "control", "stratum"]
 MISSING = -1
+MISSING_LEVEL = "missing"
 MOST_LEVELS = 500
 MOST_UNORDERED = 12  # 13 levels can be grouped in 27 million ways
 
@@ -29,6 +30,8 @@ class Feature:
     edges: tuple[Any, ...] | None = None  # of its bins
     open_ended: bool = False  # whether the outer bins take any value beyond them
     unordered: bool = False  # whether its levels may be grouped in any way
+    has_missing: bool = False  # whether the first level is for missing values; it has no number
+    aliases: tuple[tuple[Any, Any], ...] = ()  # values, each with the level that it counts as
 
     def __post_init__(self) -> None:
         if self.unordered:
@@ -41,8 +44,33 @@ class Feature:
     def is_ordered(self) -> bool:
         return self.role != "stratum" and not self.unordered
 
+    @functools.cached_property
+    def observed(self) -> "Feature":
+        """Without the level for missing values."""
+        if not self.has_missing:
+            return self
+        return dataclasses.replace(self, levels=self.levels[1:], has_missing=False)
+
+    def with_missing(self) -> "Feature":
+        """Between two levels there is no order that missing values could come before."""
+        name = MISSING_LEVEL
+        while name in self.names:
+            name = f"({name})"
+        unordered = self.unordered or (len(self) == 2 and self.role == "ordered")
+        return dataclasses.replace(
+            self, levels=(name, *self.levels), unordered=unordered, has_missing=True
+        )
+
+    @property
+    def spellings(self) -> tuple[Any, ...]:
+        return (*self.levels, *(value for value, _ in self.aliases))
+
     def encode(self, column: Column) -> np.ndarray:
         """[rows] each row's level, or MISSING."""
+        if self.has_missing:  # results name that level, and may be fed back in
+            values = column.values
+            blanked = values if column.is_numeric else values.mask(values.isin(self.levels[:1]))
+            return self.observed.encode(dataclasses.replace(column, values=blanked)) + np.int16(1)
         if self.edges is None:
             return self.match(column.distinct())
         if not column.is_numeric:  # results name their bins, and may be fed back in
@@ -52,7 +80,8 @@ class Feature:
         return self.bin(column, measure(column, self.edges[0]))
 
     def match(self, distinct: Distinct) -> np.ndarray:
-        codes = find_spellings(distinct.values, self.levels)
+        means = [*range(len(self)), *(self.levels.index(v) for _, v in self.aliases), MISSING]
+        codes = np.array(means, np.int16)[find_spellings(distinct.values, self.spellings)]
         unnamed = np.flatnonzero((codes == MISSING) & ~distinct.blank())
         if len(unnamed) and self.values is not None:
             meanings: Sequence[Any]
@@ -118,9 +147,30 @@ class Feature:
 
     def span(self, codes: Sequence[int] | np.ndarray) -> str:
         """The name of a piece."""
+        if (
+            self.edges
+            and (len(codes) == 1 or not self.unordered)
+            and self.names[codes[-1]].endswith("]")
+            and codes[0] >= self.has_missing
+        ):
+            return self._range(codes[0], codes[-1])
         if self.unordered or len(codes) == 1:
             return ", ".join(self.names[code] for code in codes)
+        if self.has_missing and codes[0] == 0:
+            return f"{self.span(codes[1:])} or {self.names[0]}"
         return f"{self.names[codes[0]]} to {self.names[codes[-1]]}"
+
+    def _range(self, first: int, last: int) -> str:
+        """Of bins."""
+        low, high = self.names[first].split(", ")[0], self.names[last].split(", ")[-1]
+        low = low if low[0] in "[(" else f"[{low}"
+        if low == "[-inf":
+            return "of any size" if high == "inf]" else f"up to {high[:-1]}"
+        return (
+            f"{'over' if low[0] == '(' else 'from'} {low[1:]}"
+            if high == "inf]"
+            else f"{low}, {high}"
+        )
 
 
 def refuse_many_unordered(name: Hashable, levels: int) -> None:

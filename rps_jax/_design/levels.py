@@ -39,14 +39,21 @@ class Levelled:
     def __init__(
         self, column: Column, role: Role, declared: Any, *, unordered: bool = False
     ) -> None:
-        self._name, self._role, self._unordered = column.name, role, unordered
+        self.name, self._role, self._unordered = column.name, role, unordered
         declared = column.declared if declared is None else declared
+        self._aliases: tuple[tuple[Any, Any], ...] = ()
+        if isinstance(declared, list | tuple):
+            self._aliases, declared = (
+                _aliases(declared),
+                [n for v in declared for n in (v if isinstance(v, Mapping) else [v])],
+            )
         self._declared = None if declared is None else self._check_declared(declared)
+        self.numbers = None  # what the levels stand for, if they are bins
         if len(column.values) > 4 * _GLANCE:  # spares us listing millions of identifiers
             start = dataclasses.replace(column, values=column.values.iloc[:_GLANCE])
-            self._refuse_many(len(start.distinct().values) // _SPELLINGS)
+            self._refuse_many((len(start.distinct().values) - len(self._aliases)) // _SPELLINGS)
         self._distinct = column.distinct()
-        self._refuse_many(len(self._distinct.values) // _SPELLINGS)
+        self._refuse_many((len(self._distinct.values) - len(self._aliases)) // _SPELLINGS)
         self._distinct.refuse_errors(self._declared or ())
         blank = blanks(self._distinct, self._declared or ())
         self.missing = (
@@ -54,7 +61,7 @@ class Levelled:
         )
 
     def learn(
-        self, rows: np.ndarray, counts: np.ndarray | None = None
+        self, rows: np.ndarray, counts: np.ndarray | None = None, chosen: np.ndarray | None = None
     ) -> tuple[Feature, np.ndarray]:
         """The feature that these rows show, and their levels."""
         distinct = self._distinct.keep(rows)
@@ -64,8 +71,8 @@ class Levelled:
             )
             feature = self._discover(distinct)
         else:
-            feature = Feature(self._name, self._role, self._declared, _meanings(self._declared))
-        feature = dataclasses.replace(feature, unordered=self._unordered)
+            feature = Feature(self.name, self._role, self._declared, _meanings(self._declared))
+        feature = dataclasses.replace(feature, unordered=self._unordered, aliases=self._aliases)
         if feature.values is None:
             _report_spellings(feature, distinct)
         return feature, feature.match(distinct)
@@ -79,16 +86,16 @@ class Levelled:
         if None not in numbers:
             if alike := _lookalikes(distinct.values, zeros=False):
                 checks.warn(
-                    f"In {checks.show(self._name)}, {checks.listing(alike)} are one number, so "
+                    f"In {checks.show(self.name)}, {checks.listing(alike)} are one number, so "
                     "they were read as one level. If they are different codes, list each in "
                     "levels=."
                 )
             return self._numeric(distinct, [number for number in numbers if number])
         if times := distinct.dates(everything):
             levels = tuple(sorted(set(times)))
-            return Feature(self._name, self._role, levels, levels)
+            return Feature(self.name, self._role, levels, levels)
         if all(isinstance(value, _SELF_ORDERED) for value in distinct.values):
-            return Feature(self._name, self._role, tuple(sorted(distinct.values)))
+            return Feature(self.name, self._role, tuple(sorted(distinct.values)))
         if not nominal and 3 * numbers.count(None) <= len(numbers):
             raise distinct.error(
                 numbers.index(None),
@@ -112,7 +119,7 @@ class Levelled:
             else:
                 labels.setdefault(value, int(value) if value.is_integer() else value)
         values = tuple(sorted(labels))
-        return Feature(self._name, self._role, tuple(labels[value] for value in values), values)
+        return Feature(self.name, self._role, tuple(labels[value] for value in values), values)
 
     def _textual(self, distinct: Distinct) -> Feature:
         commonest: dict[str, str] = {}
@@ -133,20 +140,20 @@ class Levelled:
                     " (the first means 'off'), and if the rest have no order, in unordered= too"
                 )
             raise ValueError(
-                f"The values of {checks.show(self._name)} are text, which has no order of its "
+                f"The values of {checks.show(self.name)} are text, which has no order of its "
                 f"own: {checks.listing(levels, _FEW_LEVELS)}. List them from lowest to highest "
                 f"in levels={otherwise}."
             )
         for key, level in commonest.items():
             if (bare := key.rstrip(".,;:")) != key and bare in commonest:
                 checks.warn(
-                    f"{checks.show(self._name)} has both {level!r} and {commonest[bare]!r}, which "
+                    f"{checks.show(self.name)} has both {level!r} and {commonest[bare]!r}, which "
                     "are kept apart. If they are one level, mend the table."
                 )
-        return Feature(self._name, self._role, levels)
+        return Feature(self.name, self._role, levels)
 
     def _check_declared(self, declared: Any) -> tuple[Any, ...]:
-        argument = f"levels= for {checks.show(self._name)}"
+        argument = f"levels= for {checks.show(self.name)}"
         if isinstance(declared, str | Set | Mapping) or not isinstance(declared, Iterable):
             raise TypeError(f"{argument} must be a list from lowest to highest, not {declared!r}.")
         levels = tuple(map(_plain, declared))
@@ -161,9 +168,9 @@ class Levelled:
 
     def _refuse_many(self, levels: int, rows: float = math.inf) -> None:
         most = MOST_PROFILES if self._role == "stratum" else MOST_LEVELS
-        name = checks.show(self._name)
+        name = checks.show(self.name)
         if self._unordered and levels > _FEW_LEVELS:  # too many, however they are spelt
-            refuse_many_unordered(self._name, levels)
+            refuse_many_unordered(self.name, levels)
         if levels > most:
             raise ValueError(
                 f"{name} has more than {most:,} distinct values, the most that a feature may have. "
@@ -174,6 +181,17 @@ class Levelled:
                 f"{name} has {levels:,} distinct values in {rows:,} rows, like an identifier or a "
                 "continuous column. Group it with bins=, or list them in levels= to keep them all."
             )
+
+
+def _aliases(declared: Sequence[Any]) -> tuple[tuple[Any, Any], ...]:
+    """From entries of the form {level: [the values that count as it]}."""
+    groups = (item for entry in declared if isinstance(entry, Mapping) for item in entry.items())
+    return tuple(
+        (_plain(v), name)
+        for name, values in groups
+        for v in checks.names("levels", values)
+        if v != name
+    )
 
 
 def _plain(level: Any) -> Any:

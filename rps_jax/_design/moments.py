@@ -24,6 +24,22 @@ class Moments:
         return int(self.rows.sum())
 
     @property
+    def informing(self) -> np.ndarray:
+        """[K] the rows that bear on the estimate: none, if a cell's treatment never varies."""
+        return self.rows * (self.weight > 0)
+
+    def summed(self, place: np.ndarray) -> "Moments":
+        """With each cell added to the one at its `place`. `error` is left as it was within them."""
+        rows, *sums = (
+            np.bincount(place, a)
+            for a in (self.informing, self.mass, self.weight, self.total, self.error)
+        )
+        return Moments(rows.astype(np.int64), *sums, self.origin)
+
+    def negated(self) -> "Moments":
+        return dataclasses.replace(self, total=-self.total, origin=-self.origin)
+
+    @property
     def mean(self) -> float:
         return self.origin + float(self.total.sum() / self.weight.sum())
 
@@ -43,8 +59,7 @@ class Moments:
         return float(self.error.sum() + np.nansum(ratio(self.centred**2, self.weight)))
 
     def reweighted(self, factors: np.ndarray) -> Self:
-        """With each cell's weights multiplied by its factor, then scaled to mean 1 again."""
-        factors = factors * (self.n / (factors @ self.mass))
+        """With each cell's weights multiplied by its factor."""
         scaled = {
             name: getattr(self, name) * factors for name in ("mass", "weight", "total", "error")
         }

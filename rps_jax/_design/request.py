@@ -1,7 +1,8 @@
 """The user's account of the columns, checked before any row is read."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+import numbers
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, Self
 
 from rps_jax._base import checks
@@ -11,7 +12,7 @@ from rps_jax._read.header import Wanted
 from rps_jax._read.names import find, matches
 
 AMOUNTS = ("weights", "frequencies", "trials", "exposure")  # columns that say how much a row counts
-SINGLE = (*AMOUNTS, "effect_of", "clusters")
+SINGLE = (*AMOUNTS, "effect_of", "clusters", "propensity")
 SEVERAL = ("covariates", "absorb")
 # Clusters and fixed effects may share a column with each other, and clusters with a feature.
 _EXCLUSIVE = ("outcome", "effect_of", "features", *SEVERAL)
@@ -28,6 +29,8 @@ class Request:
     bins: dict[int, Any]
     single: dict[str, Hashable]  # argument -> column, for those of SINGLE that were given
     several: dict[str, list[Hashable]]
+    arms: bool = False  # whether the treatment was named in `unordered`
+    keeps_missing: bool = False
 
     @classmethod
     def check(
@@ -41,12 +44,20 @@ class Request:
         pool_across: Any = (),
         levels: Any = None,
         bins: Any = None,
+        missing: Any = "drop",
         **columns: Any,
     ) -> Self:
         """`columns` are arguments of SINGLE and SEVERAL."""
         names = checks.names("features", features)
         if not names:
             raise ValueError("features= must name at least one column.")
+        if missing not in ("drop", "level"):
+            raise ValueError(
+                f"missing= must be 'drop' or 'level', not {missing!r}. Values that mean 'missing' "
+                "go in read={'missing': [...]}."
+            )
+        if isinstance(columns.get("propensity"), numbers.Real | Mapping):  # not a column
+            del columns["propensity"]
         single = {key: columns[key] for key in SINGLE if columns.get(key) is not None}
         several = {key: checks.names(key, columns.get(key)) for key in SEVERAL}
         for argument, column in {"outcome": outcome, **single}.items():
@@ -70,6 +81,12 @@ class Request:
             return others[found[0]] if found else names[feature_index(key, names, "levels")]
 
         switched, apart = set(places("controls", controls)), set(places("strata", strata))
+        listed, treatment = (
+            checks.names("unordered", unordered),
+            checks.names("", single.get("effect_of")),
+        )
+        unordered = [n for n in listed if matches(n, names) or not matches(n, treatment)]
+        arms = len(unordered) < len(listed)
         across, free = set(places("pool_across", pool_across)), set(places("unordered", unordered))
         declared = {as_named(key): value for key, value in (levels or {}).items()}
         binned = dict(zip(places("bins", bins), (bins or {}).values()))
@@ -90,7 +107,17 @@ class Request:
         ]
         merged = tuple(sorted(across))
         return cls(
-            outcome, names, roles, frozenset(free), merged, declared, binned, single, several
+            outcome,
+            names,
+            roles,
+            frozenset(free),
+            merged,
+            declared,
+            binned,
+            single,
+            several,
+            arms,
+            missing == "level",
         )
 
     @property
@@ -105,12 +132,29 @@ class Request:
         ]
         lists = (levels for levels in self.levels.values() if isinstance(levels, list | tuple))
         return Wanted(
-            numeric=(self.outcome, *named(*AMOUNTS), *(self.features[m] for m in self.bins)),
+            numeric=(
+                self.outcome,
+                *named(*AMOUNTS, "propensity"),
+                *(self.features[m] for m in self.bins),
+            ),
             levelled=(*levelled, *groups),
-            levels=tuple(level for levels in lists for level in levels),
+            levels=tuple(v for levels in lists for v in levels if not isinstance(v, Mapping)),
             spelt=(*groups, *(self.features[m] for m in nominal if m not in self.bins)),
             either=(*named("effect_of"), *self.several["covariates"]),
         )
+
+    @property
+    def columns(self) -> list[Hashable]:
+        others = (
+            *self.single.values(),
+            *(name for names in self.several.values() for name in names),
+        )
+        return list(dict.fromkeys([self.outcome, *self.features, *others]))
+
+    def for_other_rows(self) -> Self:
+        """With only what can be saved. The features themselves say how to bin other rows."""
+        levels = {k: tuple(v) for k, v in self.levels.items() if isinstance(v, Collection)}
+        return dataclasses.replace(self, levels=levels, bins=dict.fromkeys(self.bins))
 
     def check_columns(self, header: list[Hashable]) -> None:
         """No column has two parts to play that rule each other out."""
@@ -122,6 +166,9 @@ class Request:
                 place = find(name, header, argument)
                 if taken.get(place) == argument:
                     raise ValueError(f"{argument}= names {checks.show(header[place])} twice.")
+                binned = (find(self.features[m], header, "bins") for m in self.bins)
+                if taken.get(place) == "features" and argument == "covariates" and place in binned:
+                    continue
                 if place in taken:
                     among = "among the features" if argument == "features" else f"in {argument}="
                     raise ValueError(

@@ -7,14 +7,14 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 
 from rps_jax._base import checks
+from rps_jax._design import sources as features_of
 from rps_jax._design import study
-from rps_jax._design.bins import Binned
 from rps_jax._design.design import Design, distinct_cells
 from rps_jax._design.feature import Feature
-from rps_jax._design.levels import Levelled
 from rps_jax._design.request import AMOUNTS, Request
 from rps_jax._design.study import Variable
 from rps_jax._design.sums import sum_by
+from rps_jax._design.treatment import Treatment, TreatmentColumn
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.table import Column, Table
 
@@ -31,8 +31,10 @@ class Rows:
     counts: np.ndarray | None  # [rows] how many each stands for
     weights: np.ndarray | None  # [rows] with mean 1
     exposure: np.ndarray | None
-    treatment: np.ndarray | None
-    effect: str | None  # what the treatment's effect compares
+    treatment: Treatment | None
+    doses: np.ndarray | None  # [rows] the dose, or the arm's place
+    propensity: np.ndarray | None  # [rows] if a column gives it
+    unbinned: dict[int, np.ndarray]  # by feature, [rows] its numbers
     covariates: tuple[Variable, ...]
     clusters: Variable | None
 
@@ -46,97 +48,130 @@ class Rows:
     def weighted(self, values: np.ndarray) -> np.ndarray:
         return values if self.mass is None else values * self.mass
 
+    def products(self, columns: np.ndarray) -> np.ndarray:
+        """[D, rows] -> [K, D, D] weighted sums."""
+        sums = np.empty((len(self.design.cells), len(columns), len(columns)))
+        for one, other in zip(*np.triu_indices(len(columns))):
+            sums[:, one, other] = sums[:, other, one] = self.total(columns[one] * columns[other])
+        return sums
+
     def total(self, values: np.ndarray) -> np.ndarray:
         """[rows] -> [K] weighted sums."""
         return sum_by(self.places, self.weighted(values), len(self.design.cells))
 
 
-def prepare(table: Table, request: Request) -> Rows:
+def prepare(
+    table: Table,
+    request: Request,
+    held_out: np.ndarray | None = None,
+    like: tuple[Design, Treatment | None] | None = None,
+) -> list[Rows]:
+    """The rows; or with `held_out`, as `lots.held_out` gives it, the rest and then those.
+
+    The features and the arms are learnt, unless they are to be `like` those of an earlier fit.
+    """
     request.check_columns(list(table.frame.columns))
     given = {key: table.column(name, key) for key, name in request.single.items()}
     outcome = table.column(request.outcome, "outcome")
-    y = outcome.numbers()
-    sources = [_source(table, request, m) for m in range(len(request.features))]
+    y, sources = outcome.numbers(), features_of.sources_of(table, request, like and like[0])
     reasons = {f"missing {outcome.name}": np.isnan(y)}
-    reasons |= {f"missing {name}": s.missing for name, s in zip(request.features, sources)}
+    if like or not request.keeps_missing:
+        reasons |= {f"missing {name}": s.missing for name, s in zip(request.features, sources)}
     amounts = {}
     for key in filter(given.__contains__, AMOUNTS):
         amounts[key], more = study.amounts(given[key], key)
         reasons |= more
     _check_counts(outcome, y, amounts)
     covariates = [
-        study.covariate(table.column(name, key), absorbed=key == "absorb" or name in request.levels)
+        study.covariate(table.column(name, key), request.levels.get(name), absorbed=key == "absorb")
         for key, names in request.several.items()
         for name in names
     ]
-    others: dict[Hashable, Variable | study.Treatment] = {each.name: each for each in covariates}
-    treatment = clusters = None
+    needed: dict[Hashable, Variable | TreatmentColumn] = {}
+    needed |= {each.name: each for each in covariates if not request.keeps_missing}
+    treated = clusters = propensity = None
     if column := given.get("effect_of"):
-        others[column.name] = treatment = study.Treatment(column, request.levels.get(column.name))
+        has_arms = not like[1].is_numeric if like and like[1] else request.arms
+        treated = TreatmentColumn(column, request.levels.get(column.name), has_arms=has_arms)
+        needed[column.name] = treated
     if column := given.get("clusters"):
         clusters = _grouping(covariates, column) or Variable(column.name, column.groups())
-        others.setdefault(column.name, clusters)
-    for name, other in others.items():
+        needed.setdefault(column.name, clusters)
+    if column := given.get("propensity"):
+        needed[column.name] = propensity = Variable(column.name, column.numbers())
+    for name, other in needed.items():
         reasons.setdefault(f"missing {name}", other.missing)
-
     sizes = [amounts[key] for key in ("frequencies", "trials") if key in amounts]
     counts = functools.reduce(np.multiply, sizes) if sizes else None
     used, left_out = _usable(len(y), reasons, counts)
-    kept = slice(None) if used.all() else np.flatnonzero(used)
-    features, codes = zip(
-        *(s.learn(used, None if counts is None else counts[kept]) for s in sources)
-    )
-    cells, places = distinct_cells(codes, tuple(map(len, features)))
-    _report_levels(features, cells)
-    doses, effect = treatment.learn(used) if treatment else (None, None)
 
-    y, counts = y[kept], None if counts is None else counts[kept]
-    if "trials" in amounts:
-        trials = amounts["trials"][kept]
-        split = np.column_stack([trials - y, y]) * (counts / trials)[:, None]
-        row, success = np.nonzero(split)
-        y, counts, places = success.astype(float), split[row, success], places[row]
-        kept, doses = np.flatnonzero(used)[row], None if doses is None else doses[row]
-    exposure = amounts["exposure"][kept] if "exposure" in amounts else None
-    if np.ptp(y if exposure is None else y / exposure) == 0:
-        raise ValueError(
-            f"The outcome {checks.show(outcome.name)} is constant ({y[0]:g} in all {len(y):,} "
-            "usable rows), so there is nothing to explain. Check outcome=."
-        )
-    weights = None
-    if "weights" in amounts:
-        weights = study.relative_weights(given["weights"].name, amounts["weights"][kept], counts)
-    covariates = [each[kept] for each in covariates]
-    if column := given.get("clusters"):
-        clusters = _grouping(covariates, column) or (clusters and clusters[kept])
+    chosen = None if held_out is None else held_out < 1
+    if chosen is not None and not ((chosen & used).any() and held_out[used].any()):
+        raise ValueError("holdout= leaves no rows on one side. Give a share nearer a half.")
+    learn = functools.partial(features_of.learn, used=used, counts=counts, chosen=chosen)
+    features, codes = zip(*features_of.each(learn, sources))
+    treatment, doses = treated.learn(used, like and like[1]) if treated else (None, None)
     read = table.dialect
     dialect = Dialect(decimal=read.decimal, date_order=read.date_order, missing=read.missing)
-    return Rows(
-        Design(features, request.pool_across, cells, dialect),
-        outcome.keep(kept),
-        y,
-        places,
-        left_out,
-        counts,
-        weights,
-        exposure,
-        doses,
-        effect,
-        tuple(covariates),
-        clusters,
-    )
+
+    def assemble(part: np.ndarray | None) -> Rows:
+        """`part` is how much of each of the table's rows to take."""
+        inside = used if part is None else used & (part > 0)
+        kept = slice(None) if inside.all() else np.flatnonzero(inside)
+        among = slice(None) if part is None else np.flatnonzero(inside[used])
+        cells, places = distinct_cells([each[among] for each in codes], tuple(map(len, features)))
+        values, own = y[kept], None if counts is None else counts[kept]
+        if own is not None and part is not None:
+            own = np.rint(own * part[kept])
+        given_doses = None if doses is None else doses[among]
+        if "trials" in amounts:
+            trials = amounts["trials"][kept]
+            split = np.column_stack([trials - values, values]) * (own / trials)[:, None]
+            row, success = np.nonzero(split)
+            values, own, places = success.astype(float), split[row, success], places[row]
+            kept, given_doses = (
+                np.flatnonzero(inside)[row],
+                None if doses is None else given_doses[row],
+            )
+        exposure = amounts["exposure"][kept] if "exposure" in amounts else None
+        if np.ptp(values if exposure is None else values / exposure) == 0:
+            raise ValueError(
+                f"The outcome {checks.show(outcome.name)} is constant ({values[0]:g} in all "
+                f"{len(values):,} usable rows), so there is nothing to explain. Check outcome=."
+            )
+        weights = None
+        if "weights" in amounts:
+            weights = study.relative_weights(given["weights"].name, amounts["weights"][kept], own)
+        whole = [
+            v[slice(None)] if v.is_grouping else v
+            for each in covariates
+            for v in study.filled(Variable(each.name, each.values[kept]), own)
+        ]
+        return Rows(
+            Design(features, request.pool_across, cells, dialect),
+            outcome.keep(kept),
+            values,
+            places,
+            left_out,
+            own,
+            weights,
+            exposure,
+            treatment,
+            given_doses,
+            propensity and propensity.values[kept],
+            {m: s.numbers[kept] for m, s in enumerate(sources) if s.numbers is not None},
+            tuple(whole),
+            clusters and (_grouping(whole, given["clusters"]) or clusters[kept]),
+        )
+
+    parts = [assemble(None)] if held_out is None else [assemble(1 - held_out), assemble(held_out)]
+    if like is None:
+        _report_levels(features, parts[0].design.cells)
+    return parts
 
 
 def describe(left_out: Iterable[tuple[str, int]]) -> str:
     return ", ".join(f"{count:,} with {reason}" for reason, count in left_out)
-
-
-def _source(table: Table, request: Request, m: int) -> Binned | Levelled:
-    name, role, unordered = request.features[m], request.roles[m], m in request.unordered
-    column = table.column(name, "features")
-    if m in request.bins:
-        return Binned(column, role, request.bins[m], unordered=unordered)
-    return Levelled(column, role, request.levels.get(name), unordered=unordered)
 
 
 def _grouping(covariates: Iterable[Variable], column: Column) -> Variable | None:

@@ -1,4 +1,4 @@
-"""The columns that say how a study was run: amounts, the treatment, covariates and clusters."""
+"""The columns that say how a study was run: amounts, covariates and clusters."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from rps_jax._base import checks
-from rps_jax._design.levels import Levelled
 from rps_jax._design.sums import sum_by
+from rps_jax._read import text
 from rps_jax._read.table import Column
 
+_MANY_GROUPS = 20
 _NOUNS = {"weights": "weight", "frequencies": "frequency"}
 
 
@@ -48,47 +49,44 @@ def amounts(column: Column, argument: str) -> tuple[np.ndarray, dict[str, np.nda
             values % 1 > 0,
             f"is not a whole number, as {argument}= must be. For a survey's weights, use weights=.",
         )
+        if np.nansum(values) >= 2**53:
+            raise ValueError(
+                f"The counts in {argument}= add up to {np.nansum(values):.3g}, which is more than "
+                "can be counted exactly. If they are a survey's weights, use weights=."
+            )
     return values, {
         f"missing {noun} ({column.name})": np.isnan(values),
         f"zero {noun}": values == 0,
     }
 
 
-def covariate(column: Column, *, absorbed: bool) -> Variable:
-    if absorbed or not column.holds_numbers():
-        return Variable(column.name, column.groups())
-    return Variable(column.name, column.numbers())
-
-
-class Treatment:
-    """A column of two values, which become 0 and 1, or of numbers."""
-
-    def __init__(self, column: Column, declared: Any) -> None:
-        self._column, self._levelled = column, None
-        if declared is None and column.holds_numbers():
-            self._numbers = column.numbers()
-            self.missing = np.isnan(self._numbers)
-        else:
-            self._levelled = Levelled(column, "stratum", declared)
-            self.missing = self._levelled.missing
-
-    def learn(self, rows: np.ndarray) -> tuple[np.ndarray, str]:
-        """The treatment in these rows, and in words what its effect compares."""
-        name = self._column.name
-        if self._levelled is None:
-            values = self._numbers[rows]
-            binary = ((values == 0) | (values == 1)).all()
-            return values, str(name) if binary else f"one unit of {name}"
-        feature, codes = self._levelled.learn(rows)
-        present = np.flatnonzero(np.bincount(codes))
-        if len(present) != 2:
-            raise ValueError(
-                f"effect_of= needs two values or numbers, but {checks.show(name)} has "
-                f"{checks.listing(feature.levels[code] for code in present)}. Keep the rows of "
-                "two, or make it a feature, in unordered= if its levels have no order."
+def covariate(column: Column, declared: Any, *, absorbed: bool) -> Variable:
+    if not absorbed and declared is None and column.holds_numbers():
+        return Variable(column.name, column.numbers())
+    groups = column.groups(checks.names("levels", declared))
+    if not absorbed and declared is None and groups.max(initial=0) >= _MANY_GROUPS:
+        sample = column.values.dropna().head(200).tolist()
+        if 3 * sum(text.is_number(v) and "." in str(v) for v in sample) > 2 * len(sample):
+            checks.warn(
+                f"The covariate {checks.show(column.name)} holds numbers as text, so each of its "
+                f"{groups.max() + 1:,} values becomes a fixed effect. Convert it with "
+                "pandas.to_numeric, or name it in absorb= if that is meant."
             )
-        off, on = (feature.names[code] for code in present)
-        return (codes == present[1]).astype(float), f"{name} ({on} vs {off})"
+    return Variable(column.name, groups)
+
+
+def filled(variable: Variable, weights: np.ndarray | None) -> list[Variable]:
+    """Missing values become a group of their own, or take the mean and an indicator."""
+    values, missing = variable.values, variable.missing
+    if not missing.any():
+        return [variable]
+    if variable.is_grouping:
+        return [Variable(variable.name, values + 1)]
+    if missing.all():
+        raise ValueError(f"The covariate {checks.show(variable.name)} has no values. Leave it out.")
+    mean = np.average(values[~missing], weights=None if weights is None else weights[~missing])
+    indicator = Variable(f"{variable.name} is missing", missing.astype(float))
+    return [Variable(variable.name, np.where(missing, mean, values)), indicator]
 
 
 def relative_weights(name: Hashable, weights: np.ndarray, counts: np.ndarray | None) -> np.ndarray:

@@ -34,7 +34,7 @@ class Axis:
         return low, high
 
     @functools.cached_property
-    def tilings(self) -> dict[int, int]:
+    def tiling_counts(self) -> dict[int, int]:
         """How many tilings have each number of pieces."""
         if self.ordered:
             return {cuts + 1: math.comb(self.bits, cuts) for cuts in range(self.levels)}
@@ -45,9 +45,9 @@ class Axis:
 
     @property
     def rows(self) -> int:
-        return 2**self.bits if self.ordered else sum(self.tilings.values())
+        return 2**self.bits if self.ordered else sum(self.tiling_counts.values())
 
-    @property
+    @functools.cached_property
     def membership(self) -> np.ndarray:
         """[L, I] true where the level is in the piece.
 
@@ -74,7 +74,7 @@ class Axis:
         low, high = self.ends
         return (membership := self.membership)[low] & membership[high]
 
-    @property
+    @functools.cached_property
     def uses(self) -> np.ndarray:
         """[rows, I] which pieces each of `every_row` is made of: those it pools and cuts around."""
         (low, high), holds = self.ends, self.membership

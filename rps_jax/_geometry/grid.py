@@ -29,6 +29,18 @@ class Grid:
         return math.prod(self.shape)
 
     @property
+    def size(self) -> float:
+        """The cells, as a float whose square is finite."""
+        return float(min(self.cells, 10**150))
+
+    def sigmas_cutting(self, most: int) -> int:
+        """How many Σs cut at most so many axes."""
+        ways = [1] + [0] * most  # by the number cut
+        for axis in self.axes:
+            ways = [own + fewer * (axis.rows - 1) for own, fewer in zip(ways, [0, *ways])]
+        return sum(ways)
+
+    @property
     def boxes(self) -> int:
         """Possible pools: products of one piece of each axis."""
         return math.prod(axis.pieces for axis in self.axes)
@@ -101,6 +113,9 @@ class Grid:
 
     def labels(self, cuts: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """[C, J], [Q, A] -> [C, Q] pool numbers."""
+        if len(used := np.unique(self.bit_axis[cuts.any(0)])) < len(self.axes):
+            fewer = type(self)(tuple(self.axes[place] for place in used))
+            return fewer.labels(cuts[:, np.isin(self.bit_axis, used)], cells[:, used])
         parts = zip(self.tilings(cuts), self.strides(cuts).T)
         steps = [tiling[:, 1:] * stride[:, None] for tiling, stride in parts]
         summed = np.hstack([np.zeros((len(cuts), 0)), *steps]) @ self.indicators(cells)

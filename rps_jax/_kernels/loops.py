@@ -2,7 +2,7 @@
 
 A CPU wants small chunks that stay in its cache, and stops for free where the padding starts. A GPU
 wants the whole batch at once, and would wait for the host at each turn of a loop that depends on
-the data. The caller's `Pace` says which it is, so that a kernel is written once.
+the data. The caller's `Chunking` says which it is, so that a kernel is written once.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from rps_jax._kernels.arrays import Array, put, rows_from
 
-class Pace(NamedTuple):
+
+class Chunking(NamedTuple):
     chunk: int | None = None  # rows at a time; None for all at once
     pools: int | None = None  # no row has more; None if a loop may stop where the data do
 
@@ -41,32 +43,27 @@ class Pace(NamedTuple):
         turns = -(-jnp.count_nonzero(real).astype(jnp.int32) // chunk)
         return lax.fori_loop(jnp.int32(0), turns, fill, blank)
 
-    def each(self, function: Callable[[Any], jax.Array], real: jax.Array, rows: Any) -> Any:
+    def each(self, function: Callable[[Any], Any], real: jax.Array, rows: Any) -> Any:
         """As `map`, for a function of one row. A CPU scatters fastest with no batch at all."""
         if self.chunk is None:
             return jax.vmap(function)(rows)
-        return Pace(1).map(
-            lambda one: function(jax.tree.map(lambda a: a[0], one))[None], real, rows
-        )
+
+        def alone(one: Any) -> Any:
+            return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], one)))
+
+        return Chunking(1).map(alone, real, rows)
 
 
-def rows_from(array: jax.Array, first: jax.Array | int, count: int) -> jax.Array:
-    return lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
-
-
-def put(whole: jax.Array, part: jax.Array, first: jax.Array) -> jax.Array:
-    """Overwrite rows. A CPU would not use vectors for work that is fused with that."""
-    part = lax.optimization_barrier(part)
-    return lax.dynamic_update_slice_in_dim(whole, part, first, 0, allow_negative_indices=False)
-
-
-def in_chunks(function: Callable[..., jax.Array], chunk: int, *rows: Any) -> jax.Array:
+def in_chunks(function: Callable[..., Array], chunk: int, *rows: Array | None) -> Array:
     """`function(*rows)`, so many rows at a time. The last chunk overlaps the one before."""
     count = len(rows[0])
     turns = -(-count // max(1, chunk))
     if turns == 1:
         return function(*rows)
     chunk = -(-count // turns)
+    if isinstance(rows[0], np.ndarray):
+        parts = (jax.tree.map(lambda a: a[i : i + chunk], rows) for i in range(0, count, chunk))  # noqa: B023
+        return np.concatenate([function(*part) for part in parts])
 
     @jax.jit
     def run(first: jax.Array) -> jax.Array:
@@ -105,7 +102,7 @@ def for_each_flag(
     flags: Flags,
     skip: jax.Array,
     page: int,
-    pace: Pace,
+    chunking: Chunking,
 ) -> Any:
     """`build(rows, columns)` for one page of the flags that are set."""
     width, words, ends = np.int32(flags.words.shape[1]), flags.words.ravel(), flags.ends.ravel()
@@ -122,4 +119,4 @@ def for_each_flag(
         return build(*lax.optimization_barrier((lax.div(place, width), column)))
 
     wanted = skip + jnp.arange(page, dtype=jnp.int32)
-    return pace._replace(chunk=pace.chunk and 256).map(find, wanted < ends[-1], wanted)
+    return chunking._replace(chunk=chunking.chunk and 256).map(find, wanted < ends[-1], wanted)

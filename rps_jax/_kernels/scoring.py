@@ -6,15 +6,19 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-Choose = Callable[[Any], jax.Array]  # [ways, ...] -> [...]: `minimum` or `soft_minimum`
+from rps_jax._kernels.arrays import Array, namespace
+
+Choose = Callable[[Any], Array]  # [ways, ...] -> [...]: `minimum` or `soft_minimum`
 
 
 class Rule(Protocol):
     """A pool's loss and fit, from its summed statistics. Hashable: kernels compile for each.
 
     `totals` is [S, ...], and `totals[0]` is the pool's weight. Results for empty pools are ignored.
+    It must work on NumPy's arrays as well as JAX's.
     """
 
     def __hash__(self) -> int: ...
@@ -23,9 +27,9 @@ class Rule(Protocol):
     def monotone(self) -> bool:
         """Whether splitting a pool never raises the loss."""
 
-    def loss(self, totals: jax.Array) -> jax.Array: ...
+    def loss(self, totals: Array) -> Array: ...
 
-    def coefficients(self, totals: jax.Array) -> jax.Array:
+    def coefficients(self, totals: Array) -> Array:
         """[P, ...]"""
 
 
@@ -37,35 +41,35 @@ class Price(NamedTuple):
     per_pair: Any
 
 
-def pool_losses(totals: jax.Array, rule: Rule) -> jax.Array:
+def pool_losses(totals: Array, rule: Rule) -> Array:
     """[S, ...] -> [...]. Totals are sums, never differences, so an empty pool weighs exactly 0."""
-    return jnp.where(totals[0] > 0, rule.loss(totals), 0)
+    with np.errstate(all="ignore"):
+        return namespace(totals).where(totals[0] > 0, rule.loss(totals), 0)
 
 
-def pool_costs(totals: jax.Array, cells: Any, price: Price, rule: Rule) -> jax.Array:
-    """[S, ...], [...] -> [...]"""
-    return price.per_loss * pool_losses(totals, rule) + price.per_pool - price.per_pair * cells**2
+def pool_costs(totals: Array, cells: Any, price: Price, rule: Rule) -> Array:
+    """[S, ...], [...] -> [...]. `cells` may be None if the price has no part for pairs."""
+    costs = price.per_loss * pool_losses(totals, rule) + price.per_pool
+    return costs if cells is None else costs - price.per_pair * cells**2
 
 
-def finite_or_nan(costs: jax.Array) -> jax.Array:
+def finite_or_nan(costs: Array) -> Array:
     """A minimum would hide an infinite cost, but passes a NaN on to where it is checked."""
-    return jnp.where(costs < jnp.inf, costs, jnp.nan)
+    return namespace(costs).where(costs < np.inf, costs, np.nan)
 
 
-def row_losses(totals: jax.Array, *, rule: Rule) -> jax.Array:
-    """[B, S] -> [B]"""
-    return pool_losses(totals.T, rule)
+def pool_coefficients(totals: np.ndarray, rule: Rule) -> np.ndarray:
+    """[S, ...] -> [P, ...], NaN for an empty pool."""
+    with np.errstate(all="ignore"):
+        return np.where(totals[0] > 0, rule.coefficients(totals), np.nan)
 
 
-def row_coefficients(totals: jax.Array, *, rule: Rule) -> jax.Array:
-    """[B, S] -> [B, P], NaN for an empty pool."""
-    return jnp.where(totals[:, :1] > 0, rule.coefficients(totals.T).T, jnp.nan)
-
-
-def minimum(costs: jax.Array | list[jax.Array]) -> jax.Array:
-    """Over the first axis, by folding: on a CPU that is twice as fast as a reduction."""
+def minimum(costs: Array | list[Array]) -> Array:
+    """Over the first axis, by folding: compiled for a CPU, that is twice as fast as a reduction."""
     if isinstance(costs, list):
-        return functools.reduce(jnp.minimum, costs)
+        return functools.reduce(namespace(costs[0]).minimum, costs)
+    if isinstance(costs, np.ndarray):
+        return costs.min(0)
     if len(costs) == 1:
         return costs[0]
     part = -(-len(costs) // 8)
@@ -73,5 +77,8 @@ def minimum(costs: jax.Array | list[jax.Array]) -> jax.Array:
     return minimum(minimum([lax.slice_in_dim(costs, first, first + part) for first in firsts]))
 
 
-def soft_minimum(costs: jax.Array | list[jax.Array]) -> jax.Array:
-    return -jax.nn.logsumexp(-jnp.asarray(costs), axis=0)
+def soft_minimum(costs: Array | list[Array]) -> Array:
+    if not isinstance(costs, np.ndarray):
+        return -jax.nn.logsumexp(-jnp.asarray(costs), axis=0)
+    least = costs.min(0)  # exp is slow where it underflows, and terms that small change nothing
+    return least - np.log(np.exp(np.maximum(least - costs, -700)).sum(0))

@@ -15,7 +15,7 @@ from rps_jax._geometry.grid import Grid
 _SIZE_BITS = 10  # an axis has at most 500 levels
 
 
-class Layout(NamedTuple):
+class GridArrays(NamedTuple):
     """A grid as arrays, so that grids which are padded alike share one compiled kernel."""
 
     ties: Any  # [A, L, W] the bits between a level and earlier ones; −1 for none
@@ -48,7 +48,9 @@ class Extent:
             sizes.append((len(grid.axes), max(grid.shape, default=1), ties, slots, grid.bytes))
         return cls(*np.max(sizes, axis=0).tolist())
 
-    def layout(self, grid: Grid, places: np.ndarray | None = None, first_bit: int = 0) -> Layout:
+    def layout(
+        self, grid: Grid, places: np.ndarray | None = None, first_bit: int = 0
+    ) -> GridArrays:
         """With the grid's axes at these `places`, and its Σ from this bit of a path."""
         places = np.arange(len(grid.axes)) if places is None else places
         ties = np.full((self.axes, self.levels, self.ties), -1, np.int32)
@@ -59,7 +61,7 @@ class Extent:
         axis, level = ragged(levels - 1)
         slots = np.zeros(self.slots, np.int32)
         slots[: len(axis)] = axis * self.levels + level + 1
-        return Layout(ties, levels, ordered, slots)
+        return GridArrays(ties, levels, ordered, slots)
 
     def widen(self, paths: np.ndarray) -> np.ndarray:
         wide = np.zeros((len(paths), self.bytes), np.uint8)
@@ -72,7 +74,7 @@ def unpack(paths: jax.Array) -> jax.Array:
     return jnp.unpackbits(paths, axis=-1).astype(bool)
 
 
-def tilings(cuts: jax.Array, layout: Layout) -> jax.Array:
+def tilings(cuts: jax.Array, layout: GridArrays) -> jax.Array:
     """[..., J] -> [..., A, L] each level's piece. Pieces are numbered by their lowest levels."""
     pooled = (layout.ties >= 0) & ~take(cuts, layout.ties.clip(0))
     opens = ~pooled.any(-1) & layout.real
@@ -88,7 +90,7 @@ def piece_counts(labels: jax.Array) -> jax.Array:
     return labels.max(-1) + 1
 
 
-def piece_sums(labels: jax.Array, values: jax.Array, layout: Layout) -> jax.Array:
+def piece_sums(labels: jax.Array, values: jax.Array, layout: GridArrays) -> jax.Array:
     """[..., A, L] -> the same shape, but by piece: the sum of `values` over its levels."""
     values = jnp.broadcast_to(jnp.where(layout.real, values, 0), labels.shape)
     levels = labels.shape[-1]
@@ -103,7 +105,7 @@ def piece_sums(labels: jax.Array, values: jax.Array, layout: Layout) -> jax.Arra
     return summed.reshape(labels.shape)
 
 
-def piece_numbers(labels: jax.Array, layout: Layout) -> jax.Array:
+def piece_numbers(labels: jax.Array, layout: GridArrays) -> jax.Array:
     """[..., A, L] -> the same shape, but by piece: its number, as in `Axis.membership`."""
     size, first, last, mask = describe_pieces(
         summarise_pieces(labels, layout), layout.ordered[:, None]
@@ -113,7 +115,7 @@ def piece_numbers(labels: jax.Array, layout: Layout) -> jax.Array:
     )
 
 
-def summarise_pieces(labels: jax.Array, layout: Layout) -> jax.Array:
+def summarise_pieces(labels: jax.Array, layout: GridArrays) -> jax.Array:
     """[..., A, L] -> the same shape, but by piece: one sum, for `describe_pieces` to read.
 
     Its low bits count the piece's levels. Those above add them up, or for a subset are its mask.
@@ -148,19 +150,19 @@ def digits(pool: jax.Array | np.ndarray, counts: jax.Array) -> jax.Array:
     return (jnp.floor(middle / unit) - base * jnp.floor(middle / (unit * base))).astype(jnp.int32)
 
 
-def assign_pools(labels: jax.Array, indicators: jax.Array, layout: Layout) -> jax.Array:
+def assign_pools(labels: jax.Array, indicators: jax.Array, layout: GridArrays) -> jax.Array:
     """[..., A, L], [T, K] -> [..., K] row-major pool numbers, in the type of `indicators`."""
     labels = labels.astype(indicators.dtype)
     steps = labels * strides(piece_counts(labels))[..., None]
     steps = take(steps.reshape(*labels.shape[:-2], -1), layout.slots)
-    return jnp.matmul(steps, indicators, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(steps, indicators)
 
 
 def running_sum(values: jax.Array) -> jax.Array:
     """Along the last axis, as a product of matrices: that compiles to far less than `cumsum`."""
     exact = values.astype(jnp.result_type(values, np.float32))  # whole numbers here are small
     earlier = np.tri(values.shape[-1], dtype=exact.dtype).T
-    return jnp.matmul(exact, earlier, precision=lax.Precision.HIGHEST).astype(values.dtype)
+    return jnp.matmul(exact, earlier).astype(values.dtype)
 
 
 def take(values: jax.Array, places: jax.Array | np.ndarray) -> jax.Array:

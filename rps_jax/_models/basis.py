@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
-from rps_jax._design.design import MOST_LISTED, Design, strides, unravel
+from rps_jax._base.arrays import strides
+from rps_jax._design.design import MOST_LISTED, Design, unravel
 from rps_jax._design.feature import Feature
 
 _FINEST_GAP = 1e-4
@@ -52,7 +53,7 @@ class Basis:
         columns = [positions(feature) for feature in features]
         origin = np.array([column[_anchor(column)] for column in columns])
         for feature, column, zero in zip(features, columns, origin):
-            ascending = np.sort(column)
+            ascending = np.unique(column)
             if (np.diff(ascending) < _FINEST_GAP * np.abs(ascending[1:] - zero)).any():
                 checks.warn(
                     f"Some levels of {checks.show(feature.name)} are so close, beside the others, "
@@ -95,7 +96,8 @@ class Basis:
 def positions(feature: Feature) -> np.ndarray:
     """[L] each level's value if the levels are numbers, else its rank from 0."""
     if feature.values and isinstance(feature.values[0], numbers.Real):
-        return np.array(feature.values, float)
+        values = np.array(feature.values, float)
+        return np.append([values.mean()] * feature.has_missing, values)
     return np.arange(len(feature), dtype=float)
 
 
@@ -105,7 +107,7 @@ def _anchor(column: np.ndarray) -> int:
         return 0
     order = np.argsort(column)
     gaps = np.diff(column[order])
-    finest = np.flatnonzero(gaps <= 1.5 * gaps.min())
+    finest = np.flatnonzero(gaps <= 1.5 * gaps[gaps > 0].min(initial=np.inf))
     return int(order[finest[len(finest) // 2]])
 
 

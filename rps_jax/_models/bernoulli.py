@@ -2,12 +2,11 @@
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from rps_jax._design.moments import Moments
 from rps_jax._design.rows import Rows
+from rps_jax._kernels.arrays import Array, namespace
 from rps_jax._models.likelihood import Likelihood
 
 
@@ -17,15 +16,15 @@ class LogLoss:
 
     monotone = True
 
-    def loss(self, totals: jax.Array) -> jax.Array:
-        weight, ones = totals
+    def loss(self, totals: Array) -> Array:
+        xp, (weight, ones) = namespace(totals), totals
 
-        def log_likelihood(count: jax.Array) -> jax.Array:
-            return jnp.where(count > 0, count * jnp.log(count / weight), 0)
+        def log_likelihood(count: Array) -> Array:
+            return xp.where(count > 0, count * xp.log(count / weight), 0)
 
         return -log_likelihood(ones) - log_likelihood(weight - ones)
 
-    def coefficients(self, totals: jax.Array) -> jax.Array:
+    def coefficients(self, totals: Array) -> Array:
         return totals[1:] / totals[0]
 
 

@@ -11,7 +11,9 @@ import numpy as np
 from jax.extend import core
 
 from rps_jax._design.rows import Rows
+from rps_jax._kernels.arrays import Array
 from rps_jax._models.likelihood import Likelihood
+from rps_jax._runtime.devices import host
 from rps_jax._runtime.process import own_settings
 
 
@@ -46,11 +48,11 @@ class CustomRule:
 
     def __init__(self, model: Model, statistics: int) -> None:
         self.model, self.monotone = copy.deepcopy(model), bool(model.monotone)
-        self._traces = {name: _trace(model, name, statistics) for name in ("loss", "estimate")}
-        self._key = (self.monotone, *map(_identity, self._traces.values()))
+        self.traces = {name: _trace(model, name, statistics) for name in ("loss", "estimate")}
+        self._key = (self.monotone, *map(_identity, self.traces.values()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CustomRule, (self.model, len(self._traces["loss"].in_avals))
+        return CustomRule, (self.model, len(self.traces["loss"].in_avals))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CustomRule) and self._key == other._key
@@ -58,16 +60,25 @@ class CustomRule:
     def __hash__(self) -> int:
         return hash(self._key)
 
-    def loss(self, totals: jax.Array) -> jax.Array:
+    def loss(self, totals: Array) -> Array:
         return self._call("loss", totals)
 
-    def coefficients(self, totals: jax.Array) -> jax.Array:
+    def coefficients(self, totals: Array) -> Array:
         return self._call("estimate", totals)[None]
 
-    def _call(self, method: str, totals: jax.Array) -> jax.Array:
-        columns = totals[1:].reshape(len(totals) - 1, -1, 1).astype(float)
-        [result] = jax.vmap(core.jaxpr_as_fun(self._traces[method]))(*columns)
-        return result.reshape(totals.shape[1:]).astype(totals.dtype)
+    def _call(self, method: str, totals: Array) -> Array:
+        rows = totals[1:].reshape(len(totals) - 1, -1).T
+        if isinstance(totals, np.ndarray):  # the user's code runs only in JAX
+            results = host().map(_apply, [rows], each=128 * len(totals), rule=self, method=method)
+        else:
+            results = _apply(rows, rule=self, method=method)
+        return results.reshape(totals.shape[1:]).astype(totals.dtype)
+
+
+def _apply(totals: jax.Array, *, rule: CustomRule, method: str) -> jax.Array:
+    """[B, S − 1] -> [B, 1]"""
+    [result] = jax.vmap(core.jaxpr_as_fun(rule.traces[method]))(*totals.T[..., None].astype(float))
+    return result
 
 
 def _trace(model: Model, method: str, statistics: int) -> core.ClosedJaxpr:

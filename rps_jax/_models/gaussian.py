@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from rps_jax._design.moments import Moments
+from rps_jax._kernels.arrays import Array
 from rps_jax._models.likelihood import Likelihood
 
 
@@ -15,22 +15,34 @@ class SquaredError:
 
     monotone = True
 
-    def loss(self, totals: jax.Array) -> jax.Array:
+    def loss(self, totals: Array) -> Array:
         return -(totals[1] ** 2) / totals[0]
 
-    def coefficients(self, totals: jax.Array) -> jax.Array:
+    def coefficients(self, totals: Array) -> Array:
         return totals[1:] / totals[0]
 
 
 def mean(moments: Moments, variance: float, name: str = "mean") -> Likelihood:
     totals = np.column_stack([moments.weight, moments.centred])
-    return Likelihood(name, SquaredError(), totals, moments.squares, moments.mean, variance)
+    return Likelihood(
+        name,
+        SquaredError(),
+        totals,
+        moments.squares,
+        moments.mean,
+        variance,
+        within=float(moments.error.sum()),
+    )
 
 
-def unequal_variance(moments: Moments, variance: float, plain: float, *, known: bool) -> Likelihood:
-    """Weights each cell by its precision, shrunk towards the common one, which is `plain`."""
-    weighted = moments.reweighted((moments.rows + 3) / (moments.error + 4 * plain))
+def precisions(
+    moments: Moments, variance: float, plain: float, *, known: bool
+) -> tuple[np.ndarray, float]:
+    """[K] each cell's, shrunk towards that of `plain`; and the variance once rows are so weighted."""
+    factors = (moments.rows + 3) / (moments.error + 4 * plain)
+    factors *= moments.n / (factors @ moments.mass)
     if not known:
+        weighted = moments.reweighted(factors)
         before, after = moments.error.sum(), weighted.error.sum()
         variance *= after / before if before else weighted.squares / moments.squares
-    return mean(weighted, variance, "unequal_variance")
+    return factors, variance

@@ -8,6 +8,8 @@ from scipy import special
 
 from rps_jax._base.arrays import ratio
 from rps_jax._design.moments import Moments
+from rps_jax._kernels.scoring import pool_coefficients
+from rps_jax._models.arms import ArmsLoss
 from rps_jax._models.bernoulli import LogLoss
 from rps_jax._models.gaussian import SquaredError
 from rps_jax._models.likelihood import Likelihood
@@ -32,6 +34,10 @@ class Normal:
     support = (-np.inf, np.inf)
 
     def belief(self, totals: np.ndarray) -> Belief:
+        if self.likelihood.centres:  # read one contrast of the arms as if it were a mean
+            [estimate] = pool_coefficients(totals.T, self.likelihood.rule)
+            weight = np.where(totals[:, -1] > 0, totals[:, -1], totals[:, 0]) * ~np.isnan(estimate)
+            totals = np.column_stack([weight, weight * np.nan_to_num(estimate)])
         system = totals[:, LeastSquares(self.likelihood.coefficients).layout]  # [pools, P, P + 1]
         size, diagonal = system.shape[1], system.diagonal(axis1=1, axis2=2).copy()
         for j in range(size):  # Cholesky, skipping aliased columns as the fit does
@@ -53,7 +59,7 @@ class Normal:
 
     def unit_variances(self, moments: Moments, means: np.ndarray) -> np.ndarray:
         """[K] of a cell's score for each unit of its weight, if the cells have these means."""
-        precision = ratio(self.likelihood.totals[:, 0], moments.weight)
+        precision = ratio(self.likelihood.weight, moments.weight)
         return (self.likelihood.variance or 0) / np.nan_to_num(precision, nan=1)
 
     @staticmethod
@@ -123,7 +129,7 @@ Law = Normal | Beta | Gamma
 def law(likelihood: Likelihood, g: float) -> Law | None:
     """None for a user's own model."""
     match likelihood.rule:
-        case SquaredError() | LeastSquares():
+        case SquaredError() | LeastSquares() | ArmsLoss():
             return Normal(likelihood, g)
         case LogLoss():
             return Beta(likelihood.design_effect)

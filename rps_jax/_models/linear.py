@@ -2,13 +2,11 @@
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from rps_jax._design.design import Design
 from rps_jax._design.moments import Moments
+from rps_jax._kernels.arrays import Array, fold, namespace, put
 from rps_jax._models.basis import Basis
 from rps_jax._models.likelihood import Likelihood
 
@@ -31,25 +29,25 @@ class LeastSquares:
         places[:, :-1] = np.maximum(places[:, :-1], places[:, :-1].T)
         return places
 
-    def loss(self, totals: jax.Array) -> jax.Array:
-        return -self._eliminate(totals)[1]
+    def loss(self, totals: Array) -> Array:
+        return -self.eliminate(totals)[1]
 
-    def coefficients(self, totals: jax.Array) -> jax.Array:
-        system, _ = self._eliminate(totals)
+    def coefficients(self, totals: Array) -> Array:
+        system, _ = self.eliminate(totals)
         solved = system[np.arange(self.size), np.arange(self.size)] != 0
-        return jnp.where(solved, system[:, -1], jnp.nan)
+        return namespace(totals).where(solved, system[:, -1], np.nan)
 
-    def _eliminate(self, totals: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def eliminate(self, totals: Array) -> tuple[Array, Array]:
         """Gauss–Jordan, skipping aliased columns. Also gives the sum of squares explained."""
-        original = totals[self.layout]  # [P, P + 1, ...]
+        xp, original = namespace(totals), totals[self.layout]  # [P, P + 1, ...]
 
-        def pivot(j: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def pivot(state: tuple[Array, Array], j: Array) -> tuple[Array, Array]:
             system, explained = state
-            row = jnp.where(system[j, j] > ALIASED * original[j, j], system[j] / system[j, j], 0)
-            explained += row[-1] * system[j, -1]
-            return (system - system[:, j, None] * row).at[j].set(row), explained
+            row = xp.where(system[j, j] > ALIASED * original[j, j], system[j] / system[j, j], 0)
+            reduced = put(system - system[:, j, None] * row, row[None], j)
+            return reduced, explained + row[-1] * system[j, -1]
 
-        return lax.fori_loop(0, self.size, pivot, (original, jnp.zeros_like(totals[0])))
+        return fold(pivot, (original, xp.zeros_like(totals[0])), np.arange(self.size))
 
 
 def linear(
@@ -60,4 +58,19 @@ def linear(
     row, column = np.triu_indices(x.shape[1], m=x.shape[1] + 1)
     totals = x[:, row] * weighted[:, column]
     rule = LeastSquares(x.shape[1])
-    return Likelihood(name, rule, totals, moments.squares, moments.mean, variance, basis)
+    # A slope between close levels far from the origin loses the square of their ratio in digits.
+    each = (np.unique(column) for column in x.T) if name == "linear" else ()
+    spans = (np.abs(values).max() / np.diff(values).min() for values in each if len(values) > 1)
+    rounding = float(np.clip(max(spans, default=0) ** 2 / 16, 1, 1 / ALIASED / 16))
+    within = float(moments.error.sum())
+    return Likelihood(
+        name,
+        rule,
+        totals,
+        moments.squares,
+        moments.mean,
+        variance,
+        basis,
+        within=within,
+        rounding=rounding,
+    )

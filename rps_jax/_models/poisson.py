@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -11,6 +9,7 @@ from rps_jax._base import checks
 from rps_jax._base.arrays import ratio
 from rps_jax._design.moments import Moments
 from rps_jax._design.rows import Rows
+from rps_jax._kernels.arrays import Array, namespace
 from rps_jax._models.likelihood import Likelihood
 
 _OVERDISPERSED, _SIGNIFICANT = 1.2, 0.001
@@ -22,11 +21,11 @@ class RateLoss:
 
     monotone = True
 
-    def loss(self, totals: jax.Array) -> jax.Array:
-        exposure, events = totals
-        return jnp.where(events > 0, events * (1 - jnp.log(events / exposure)), 0)
+    def loss(self, totals: Array) -> Array:
+        xp, (exposure, events) = namespace(totals), totals
+        return xp.where(events > 0, events * (1 - xp.log(events / exposure)), 0)
 
-    def coefficients(self, totals: jax.Array) -> jax.Array:
+    def coefficients(self, totals: Array) -> Array:
         return totals[1:] / totals[0]
 
 

@@ -26,6 +26,7 @@ class Prior:
     constant: float = 0.0
     max_pools: int | None = None  # None unless it can bind
     extra: np.ndarray | None = None  # [1 + the most pools] never decreasing
+    max_features: int | None = None  # that a profile may cut
 
     @property
     def is_additive(self) -> bool:
@@ -38,14 +39,16 @@ class Prior:
         )
 
     @classmethod
-    def choose(cls, prior: Any, penalty: float, max_pools: int | None, cells: int) -> Self:
-        """`cells` is the number in profiles with data."""
-        cap = None if max_pools is None or max_pools >= cells else max_pools
+    def choose(
+        cls, prior: Any, penalty: float, max_pools: int | None, cells: float, most: int
+    ) -> Self:
+        """`cells` is the number in profiles with data, and `most` that of a partition's pools."""
+        cap = None if max_pools is None or max_pools >= most else max_pools
         if prior == "pools":
             return cls(prior, penalty, per_pool=penalty, max_pools=cap)
         if prior == "covariance":
             return cls(prior, penalty, per_pair=penalty, constant=penalty * cells**2, max_pools=cap)
-        values = penalty * _tabulate(prior, cap or cells)
+        values = penalty * _tabulate(prior, cap or most)
         # The steepest line that fits under f goes into the pools' costs, where bounds can use it.
         slope = float(np.diff(values).min()) if len(values) > 1 else 0.0
         rest = np.maximum.accumulate(values - slope * np.arange(1, len(values) + 1))
@@ -55,7 +58,7 @@ class Prior:
             penalty,
             per_pool=slope,
             constant=float(rest[0]),
-            max_pools=len(values) if len(values) < cells else None,
+            max_pools=len(values) if len(values) < most else None,
             extra=None if flat else np.insert(rest - rest[0], 0, 0),
         )
 

@@ -10,19 +10,20 @@ import numpy as np
 from scipy.special import logsumexp
 
 from rps_jax._base import checks
+from rps_jax._base.arrays import as_keys
 from rps_jax._results.candidates import Candidates
 from rps_jax._results.members import Members
 from rps_jax._runtime.devices import Devices
-from rps_jax._search import Chains, Merged, Nodes, as_keys, padding_for
+from rps_jax._search import Chains, Merged, Nodes, padding_for
 
 REPLICATES = 16  # groups of chains that never meet, whose spread gives the standard errors
 _CHAINS = 64
 _WARM_UP, _FEWEST, _MOST = 3, 12, 384  # launches, each of which gives every chain's next draw
 _TARGET = 0.008  # the standard error of a cut's probability, at which to stop
 _BUDGET = 2**31  # of work for all the blocks together, as `Chains.work` counts it
-_DISAGREEMENT = 0.3  # the share of the variance that may lie between the chains
-_CLIMBERS, _RUNG_LAUNCHES, _MOST_RUNGS = 128, 8, 100
-_KEPT, _RECOGNISED = 0.3, 0.25  # shares of a rung's draws
+_MOST_R_HAT, _FEWEST_EFFECTIVE = 1.2, 100  # beyond these, the chains have not mixed
+_CLIMBERS, _LEVEL_LAUNCHES, _MOST_LEVELS = 128, 8, 100
+_KEPT, _RECOGNISED = 0.3, 0.25  # shares of a level's draws
 
 States = list[Any]  # a `State` for each block, all with the same chains
 
@@ -54,17 +55,17 @@ class Sampled:
     def log_evidence(self, seed: int) -> tuple[float, float]:
         """log Σ exp(−eta · score), and its standard error.
 
-        Each rung of a ladder keeps the better part of the one above, until the same partitions
-        keep turning up. Those that one half of the replicates has seen have a known mass, and the
-        other half finds how often they occur.
+        By multilevel splitting: each level keeps the better part of the one above, until the same
+        partitions keep turning up. Those that one half of the replicates has seen have a known
+        mass, and the other half finds how often they occur.
         """
-        (chains, states), random = self._run, np.random.default_rng([1, seed])
+        (chains, states), random = self._run, np.random.default_rng([1, seed, *self._blocks])
         replicate, log_share, ceiling = (
             np.arange(_CLIMBERS) % REPLICATES,
             np.zeros(REPLICATES),
             math.inf,
         )
-        for _ in range(_MOST_RUNGS):
+        for _ in range(_MOST_LEVELS):
             scores, home = self._scores(states), np.arange(len(states[0].score)) % REPLICATES
             mass, often = self._recognised(chains, states, scores, home)
             lower = np.quantile(scores, _KEPT, method="lower")
@@ -73,13 +74,14 @@ class Sampled:
             ceiling, under = lower, scores <= lower
             with np.errstate(divide="ignore"):
                 log_share += np.log(under.reshape(-1, REPLICATES).mean(0))
-            # A replicate with nothing under the rung counts as zero from here on, wherever it goes.
+            # A replicate with nothing under the level counts as zero from here on, wherever it
+            # goes.
             options = [
                 np.flatnonzero(under & ((home == r) | np.isinf(log_share[r])))
                 for r in range(REPLICATES)
             ]
             now, run = _take(states, np.array([random.choice(options[r]) for r in replicate])), []
-            for _ in range(_RUNG_LAUNCHES):
+            for _ in range(_LEVEL_LAUNCHES):
                 run.append(now := self._sweep(chains, now, random, ceiling))
             states = _join(run[2:])
         with np.errstate(divide="ignore"):
@@ -93,7 +95,7 @@ class Sampled:
     @functools.cached_property
     def _run(self) -> tuple[list[Chains], States]:
         """If the chains come near the most pools that they have room for, start again with more."""
-        members, random = self._members, np.random.default_rng(0)
+        members, random = self._members, np.random.default_rng([0, *self._blocks])
         chosen = random.choice(len(members), _CHAINS, p=members.weights)
         blocks = [self._problem.blocks[block] for block in self._blocks]
         paths = [members.candidates[b].sigmas[members.choices[b][chosen]] for b in self._blocks]
@@ -124,13 +126,14 @@ class Sampled:
             run.append(now := self._sweep(chains, now, random))
             if count == most or (count >= _FEWEST and count % 6 == 0):
                 states = _join(run[max(_WARM_UP, count // 8) :])
-                error, between = self._spread(chains, states)
+                error, r_hat, effective = self._diagnose(chains, states)
                 if error <= _TARGET or any(map(Chains.is_crowded, chains, states)):
                     break
-        if between > _DISAGREEMENT:
+        if r_hat > _MOST_R_HAT or effective < _FEWEST_EFFECTIVE:
             checks.warn(
-                f"The chains that sample {self._problem.blocks[self._blocks[0]].name} disagree, so "
-                "whole=True and estimate_coverage may be further off than their errors say."
+                f"The chains that sample {self._problem.blocks[self._blocks[0]].name} disagree "
+                f"(R-hat {r_hat:.2f}, effective sample size {effective:.0f}), so whole=True and "
+                "estimate_coverage may be further off than their errors say."
             )
         return states
 
@@ -161,19 +164,22 @@ class Sampled:
             sum(state.score for state in states) + surcharge(sum(state.pools for state in states))
         )
 
-    def _spread(self, chains: list[Chains], states: States) -> tuple[float, float]:
-        """The largest standard error of a cut, and share of its variance between chains."""
-        cuts = np.hstack(
-            [np.unpackbits(each.leaves(state).path, axis=1) for each, state in zip(chains, states)]
-        )
-        by_chain = (
-            cuts.reshape(-1, _CHAINS, cuts.shape[1]).mean(0)
-            if cuts.size
-            else np.zeros((_CHAINS, 1))
-        )
-        mean, between = by_chain.mean(0), by_chain.var(0, ddof=1)
-        excess = between / (mean * (1 - mean) + 0.02) - _CHAINS / len(cuts)
-        return float(np.sqrt(between.max() / _CHAINS)), float(excess.max())
+    def _diagnose(self, chains: list[Chains], states: States) -> tuple[float, float, float]:
+        """Over the cuts in doubt: the largest standard error and split R-hat, and the least ESS."""
+        each = zip(chains, states)
+        cuts = np.hstack([np.unpackbits(one.leaves(state).path, axis=1) for one, state in each])
+        cuts = cuts[:, np.abs(cuts.mean(0) - 0.5) < 0.49] if cuts.size else cuts
+        if not cuts.size:
+            return 0.0, 1.0, math.inf
+        draws = cuts.reshape(-1, _CHAINS, cuts.shape[1])
+        half = len(draws) // 2
+        halves, variance = np.hstack([draws[:half], draws[-half:]]), cuts.var(0)
+        within = halves.var(0, ddof=1).mean(0)
+        overall = within * (half - 1) / half + halves.mean(0).var(0, ddof=1)
+        squared_error = draws.mean(0).var(0, ddof=1) / _CHAINS  # the chains are independent
+        with np.errstate(divide="ignore"):
+            r_hat, effective = np.sqrt(overall / within), variance / squared_error
+        return float(np.sqrt(squared_error.max())), float(r_hat.max()), float(effective.min())
 
     def _recognised(
         self, chains: list[Chains], states: States, scores: np.ndarray, home: np.ndarray

@@ -8,26 +8,44 @@ import jax
 import numpy as np
 
 from rps_jax._base.arrays import ratio
-from rps_jax._kernels import boxes, sweep
 from rps_jax._kernels.scoring import Price
-from rps_jax._results.problem import Problem, host
+from rps_jax._results.problem import Problem
+from rps_jax._runtime.devices import host
 from rps_jax._runtime.hardware import DEFAULT_MEMORY
-from rps_jax._search import Tally, slab_entries, table_bytes
+from rps_jax._search import Scoring, SufficientStats, boxes, slab_entries, sweep, table_bytes
 
 _MOST_WORK = 2**28
+_UNCOMPILED_WORK = 2**26  # NumPy takes about as long as compiling would
 _MOST_USES = 2**24  # rows by pieces, of any axis but the last: the sweep lists them
 _FORBIDDEN = 1e100  # finite, because costs are multiplied by zeros
 _NEGLIGIBLE = 1e-13
 
 
-def can_sweep(tally: Tally) -> bool:
-    grid = tally.grid
+def can_sweep(stats: SufficientStats) -> bool:
+    grid = stats.grid
     return (
         grid.bits > 0
+        and stats.cap is None
         and all(axis.rows * axis.pieces <= _MOST_USES for axis in grid.axes[:-1])
         and sweep.work(grid) <= _MOST_WORK
-        and table_bytes(tally, host(), stored=True) <= DEFAULT_MEMORY * 1e9 / 2
+        and table_bytes(stats, host(), stored=True) <= DEFAULT_MEMORY * 1e9 / 2
     )
+
+
+def log_evidence(stats: SufficientStats, scoring: Scoring) -> float:
+    """log Σ exp(−eta · score) over a profile's Σs."""
+    grid, source = stats.grid, _source(stats, scoring)
+    if not grid.axes:
+        return -scoring.eta * float(scoring.uncut([stats]).bound[0])
+    light = sweep.work(grid) + grid.boxes * stats.totals.shape[1] <= _UNCOMPILED_WORK
+    run = functools.partial(host().launch, grid=grid, code="uncompiled" if light else "plain")
+    costs = run(boxes.tabulate, (), source, rule=scoring.rule, entries=slab_entries(host()))
+    return -float(run(sweep.free_energy, (), costs))
+
+
+def _source(stats: SufficientStats, scoring: Scoring) -> boxes.Source:
+    """With costs in log posterior."""
+    return boxes.Source(stats.dense, Price(*(scoring.eta * np.array(scoring.price))))
 
 
 class Swept:
@@ -35,12 +53,15 @@ class Swept:
 
     def __init__(self, problem: Problem, block: int) -> None:
         self._problem = problem
-        [self._index], [self._tally] = problem.design.blocks[block], problem.blocks[block].tallies
-        self._profile, self._grid = problem.design.profiles[self._index], self._tally.grid
+        [self._index], [self._stats] = (
+            problem.design.blocks[block],
+            problem.blocks[block].profile_stats,
+        )
+        self._profile, self._grid = problem.design.profiles[self._index], self._stats.grid
 
     @functools.cached_property
     def log_evidence(self) -> float:
-        return -float(self._run(sweep.free_energy, self._costs()))
+        return log_evidence(self._stats, self._problem.objective.scoring)
 
     def cut_probabilities(self, block: int) -> dict[int, np.ndarray]:
         return {self._index: self._marginals[0]}
@@ -76,7 +97,7 @@ class Swept:
     @functools.cached_property
     def _empty(self) -> np.ndarray:
         """[boxes]"""
-        return self._run(boxes.box_sums, self._tally.dense[..., 0])[0] == 0
+        return self._run(boxes.box_sums, self._stats.dense[..., 0])[0] == 0
 
     def _boxes_around(self, cell: np.ndarray) -> np.ndarray:
         local = self._profile.local(cell[None])[0]
@@ -96,9 +117,7 @@ class Swept:
 
     def _over_boxes(self, kernel: Callable[..., jax.Array], *more: np.ndarray) -> np.ndarray:
         scoring = self._problem.objective.scoring
-        source = boxes.Source(
-            self._tally.dense, Price(*(self._problem.eta * np.array(scoring.price)))
-        )
+        source = _source(self._stats, scoring)
         return self._run(kernel, source, *more, rule=scoring.rule, entries=slab_entries(host()))
 
     def _costs(self) -> np.ndarray:

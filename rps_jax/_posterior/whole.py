@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -11,29 +11,42 @@ import numpy as np
 from rps_jax._base.arrays import ratio
 from rps_jax._base.errors import TooLargeError
 from rps_jax._base.threshold import Threshold
+from rps_jax._posterior import capped
 from rps_jax._posterior.sampled import REPLICATES, Sampled
 from rps_jax._posterior.swept import Swept, can_sweep
+from rps_jax._results.candidates import Candidates
 from rps_jax._results.members import Members
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.hardware import DEFAULT_MEMORY
 from rps_jax._runtime.monitor import Monitor
 from rps_jax._runtime.process import host_device, local_devices
-from rps_jax._search import Alignment, Planner, Solver, is_small
+from rps_jax._search import LEAF, Alignment, Census, Enumeration, Nodes, Planner, Solver, is_small
 
 _MOST_BITS = 16  # of one factor, if it is to be listed
 _MOST_LISTED = 2**18
 _MOST_ALIGNED = 2**29  # additions
 _DRAWS = 2**13
+_MOST_READ = 2**25  # members times cells, under a cap
+_NEARLY_ALL = 28.0  # in log posterior
 
 Blocks = tuple[int, ...]
 Figure = tuple[np.ndarray, np.ndarray | None]  # with its Monte Carlo error, unless it is exact
 
 
 class Posterior:
-    """`members` are only where chains start."""
+    """`members` are only where chains start. The search may have left `censuses` of some blocks."""
 
-    def __init__(self, members: Members) -> None:
+    def __init__(
+        self,
+        members: Members,
+        censuses: Mapping[int, Census],
+        *,
+        complete: bool,
+        found_on: Sequence[str] = (),
+    ) -> None:
+        self._found_on = found_on  # the names of the devices that the search used
         self._members, self._problem = members, members.problem
+        self.censuses, self._complete = dict(censuses), complete
         everything = tuple(range(len(members.problem.blocks)))
         self._groups = (
             [(block,) for block in everything]
@@ -43,11 +56,14 @@ class Posterior:
         self._exact = functools.cache(self._sum)
         self._sampled = functools.cache(self._sample)
         self._drawn = functools.cache(self._draw)
+        self._exact_evidence = functools.cache(self._evidence)
 
     @functools.cached_property
     def log_evidence(self) -> float | None:
         """log Σ exp(−eta · score) over every partition; None unless it is exact."""
-        if not all(self._is_summable(blocks) or self._alignment(blocks) for blocks in self._groups):
+        if not all(
+            self._is_summable(b) or self._is_counted(b) or self._alignment(b) for b in self._groups
+        ):
             return None
         logs = [self._exact_evidence(blocks) for blocks in self._groups]
         return (
@@ -71,7 +87,9 @@ class Posterior:
     def size(self) -> int | None:
         """The number of partitions, if it is known."""
         problem = self._problem
-        if problem.prior.max_pools is None and all(len(b.tallies) == 1 for b in problem.blocks):
+        if problem.prior.max_pools is None and all(
+            len(b.profile_stats) == 1 for b in problem.blocks
+        ):
             return math.prod(block.sigmas for block in problem.blocks)
         if not all(map(self._is_summable, self._groups)) or None in (
             factors := list(map(self._exact, self._groups))
@@ -81,6 +99,19 @@ class Posterior:
             len(factor) if isinstance(factor, Members) else problem.blocks[blocks[0]].sigmas
             for blocks, factor in zip(self._groups, factors)
         )
+
+    def distance_to_cap(self) -> float | None:
+        """In log posterior, from the MAP to the best partition that cuts `max_features` somewhere.
+
+        Infinite if it is too far to have been scored. None if it is not known.
+        """
+        blocks = [at for at, block in enumerate(self._problem.blocks) if block.profile_stats[0].cap]
+        if not (self._complete and self._problem.prior.is_additive) or any(
+            self._enumeration(b).plan.long for b in blocks
+        ):
+            return None
+        each = (census.at_cap - census.lowest for census in map(self._census, blocks))
+        return self._problem.eta * min(each, default=math.inf)
 
     def expect(
         self,
@@ -118,15 +149,22 @@ class Posterior:
         everything = tuple(range(len(self._problem.blocks)))
         if (self.size or math.inf) <= _MOST_LISTED and (listed := self._list(everything)):
             return [listed]
-        draws = [self._drawn(blocks, _DRAWS) for blocks in self._groups]
+        if (
+            len(self._groups) == 1
+            and self._is_tabled(everything)
+            and (nearly := self._exact(everything))
+        ):
+            return [nearly]
+        draws = [self._drawn(blocks, self._draws) for blocks in self._groups]
         candidates = {block: each for part in draws for block, each in part.candidates.items()}
         choices = {block: each for part in draws for block, each in part.choices.items()}
-        return _replicates(Members(self._problem, candidates, choices, np.zeros(_DRAWS)))
+        return _replicates(Members(self._problem, candidates, choices, np.zeros(self._draws)))
 
     def _parts(self, blocks: Blocks) -> Sequence[Members | Swept]:
         if (exact := self._exact(blocks)) is not None:
             return [exact]
-        return _replicates(self._drawn(blocks, len(self._sampled(blocks))))
+        count = self._draws if self._is_tabled(blocks) else len(self._sampled(blocks))
+        return _replicates(self._drawn(blocks, count))
 
     def _draw(self, blocks: Blocks, count: int) -> Members:
         """Equal scores give the draws equal weights."""
@@ -138,27 +176,43 @@ class Posterior:
                 {b: c[picks] for b, c in exact.choices.items()},
                 np.zeros(count),
             )
+        if self._is_tabled(blocks):
+            paths, pools = self._enumeration(blocks[0]).draw(count, np.random.default_rng(blocks))
+            leaves = Nodes(paths, np.zeros(count), pools, np.full(count, LEAF))
+            return Members.of_draws(
+                self._problem, {blocks[0]: Candidates.of(self._problem, blocks[0], leaves)}
+            )
         return Members.of_draws(self._problem, self._sampled(blocks).draws(count))
 
     def _sample(self, blocks: Blocks) -> Sampled:
         if not len(self._members):
             raise ValueError("The set is empty, so chains have nowhere to start. Raise threshold=.")
-        first = local_devices()[0]
-        place: Sequence[jax.Device] = [first] if first.platform == "gpu" else host_device()
+        known = {str(device): device for device in local_devices() if device.platform == "gpu"}
+        place = [known[name] for name in self._found_on if name in known] or host_device()
         share = 1 / max(1, sum(not self._is_summable(group) for group in self._groups))
         return Sampled(self._members, blocks, _budgeted(place), share)
 
     def _sum(self, blocks: Blocks) -> Members | Swept | None:
         if self._is_swept(blocks):
             return Swept(self._problem, blocks[0])
-        return self._list(blocks) if self._is_summable(blocks) else None
+        if self._is_summable(blocks):
+            return self._list(blocks)
+        if not self._is_tabled(blocks):
+            return None
+        # Under a clear signal, a short list holds all of the posterior that float64 can show.
+        census, cells = self._census(blocks[0]), len(self._problem.design.cells)
+        limit = census.lowest + _NEARLY_ALL / self._problem.eta
+        found = self._list(blocks, limit, min(_MOST_LISTED, max(_MOST_READ // cells, 64)))
+        return found if found and found.log_evidence > census.log_mass - 1e-9 else None
 
-    def _list(self, blocks: Blocks) -> Members | None:
+    def _list(
+        self, blocks: Blocks, limit: float = math.inf, most: int = _MOST_LISTED
+    ) -> Members | None:
         problem = self._problem
         objective = dataclasses.replace(problem.objective, constant=0.0)
-        solver = Solver([problem.blocks[b] for b in blocks], objective, self._planner, _MOST_LISTED)
+        solver = Solver([problem.blocks[b] for b in blocks], objective, self._planner, most)
         try:
-            return Members.of(problem, blocks, solver.solve(Threshold("threshold", math.inf)))
+            return Members.of(problem, blocks, solver.solve(Threshold("threshold", limit)))
         except TooLargeError:
             return None
 
@@ -166,7 +220,50 @@ class Posterior:
     def _planner(self) -> Planner:
         return Planner(self._problem.blocks, _budgeted(host_device()))
 
-    def _exact_evidence(self, blocks: Blocks) -> float | None:
+    @property
+    def _draws(self) -> int:
+        if self._problem.prior.max_features is None:
+            return _DRAWS
+        rounds = np.clip(_MOST_READ // len(self._problem.design.cells), 256, _DRAWS) // REPLICATES
+        return int(rounds) * REPLICATES
+
+    def _enumeration(self, block: int) -> Enumeration:
+        return self._planner.enumeration(
+            self._problem.blocks[block].profile_stats[0], self._problem.objective.scoring
+        )
+
+    def _census(self, block: int) -> Census:
+        if block not in self.censuses:
+            self.censuses[block] = self._enumeration(block).census()
+        return self.censuses[block]
+
+    def _is_counted(self, blocks: Blocks) -> bool:
+        """Whether they are single profiles in small tables, which the search has got through."""
+        each = [self._problem.blocks[block].profile_stats for block in blocks]
+        if not (self._problem.prior.is_additive or self._problem.prior.max_features):
+            return False
+        seen = self._complete or all(block in self.censuses for block in blocks)
+        return seen and all(
+            len(s) == 1 and self._planner.kernel(s[0]) == "exhaustive" for s in each
+        )
+
+    def _is_tabled(self, blocks: Blocks) -> bool:
+        """Whether it is one profile under a cap, with all its Σs in small tables."""
+        cap = (
+            self._problem.prior.is_additive and self._problem.blocks[blocks[0]].profile_stats[0].cap
+        )
+        return bool(cap) and self._is_counted(blocks) and not self._enumeration(blocks[0]).plan.long
+
+    def _evidence(self, blocks: Blocks) -> float | None:
+        if self._is_counted(blocks):
+            if not self._problem.prior.is_additive:
+                return capped.with_surcharge(
+                    list(map(self._enumeration, blocks)), self._problem.objective
+                )
+            log_mass = self._census(blocks[0]).log_mass
+            if self._problem.blocks[blocks[0]].profile_stats[0].cap is None:
+                return log_mass
+            return capped.with_long_subsets(self._enumeration(blocks[0]), log_mass)
         if (exact := self._exact(blocks)) is not None:
             return exact.log_evidence
         if aligned := self._alignment(blocks):
@@ -187,17 +284,17 @@ class Posterior:
         return found if found and found.work * len(self._groups) <= _MOST_ALIGNED else None
 
     def _is_swept(self, blocks: Blocks) -> bool:
-        tally, *others = self._problem.blocks[blocks[0]].tallies
+        stats, *others = self._problem.blocks[blocks[0]].profile_stats
         if others or not self._problem.prior.is_additive:
             return False
-        return not is_small(tally) and can_sweep(tally)
+        return not is_small(stats) and can_sweep(stats)
 
     def _is_summable(self, blocks: Blocks) -> bool:
         """Bits are about log2 of the partitions: each cell of a smaller profile may merge."""
         sigmas, bits = 1, 0
         for block in (self._problem.blocks[index] for index in blocks):
             sigmas *= block.sigmas
-            bits += sum(sorted(tally.grid.cells for tally in block.tallies)[:-1])
+            bits += sum(sorted(stats.grid.cells for stats in block.profile_stats)[:-1])
         return (sigmas - 1).bit_length() + bits <= _MOST_BITS or self._is_swept(blocks)
 
 

@@ -93,15 +93,19 @@ class Column:
             return False
         return 3 * sum(map(text.is_number, values)) > 2 * len(values)
 
-    def groups(self) -> np.ndarray:
-        """[rows] a code that equal values share, and −1 where one is missing."""
+    def groups(self, declared: Sequence[Any] = ()) -> np.ndarray:
+        """[rows] a code that equal values share, in any row order; −1 where one is missing."""
         distinct = self.distinct()
         if pd.api.types.is_numeric_dtype(self.values.dtype) and not self._missing[0]:
-            return distinct.codes
-        distinct.refuse_errors()
-        trimmed = [v.strip() if isinstance(v, str) else v for v in distinct.values]
-        codes = pd.factorize(pd.Series(trimmed, dtype=object))[0]
-        return distinct.spread(np.where(distinct.blank(), -1, codes), np.int32(-1))
+            return distinct.spread(np.argsort(np.argsort(distinct.values)), np.int32(-1))
+        distinct.refuse_errors(declared)
+        trimmed = pd.Series(
+            [v.strip() if isinstance(v, str) else v for v in distinct.values], dtype=object
+        )
+        codes, groups = pd.factorize(trimmed)
+        ranks = np.argsort(np.argsort(list(map(str, groups)), kind="stable"))
+        blank = distinct.blank() & ~trimmed.isin(declared).to_numpy()
+        return distinct.spread(np.where(blank, -1, ranks[codes]), np.int32(-1))
 
     def error(self, row: int, problem: str) -> ValueError:
         row = row if self.kept is None else int(np.arange(len(self.values))[self.kept][row])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rps_jax._results.members import Members
-from rps_jax._results.problem import Problem, host
+from rps_jax._results.problem import Problem
 
 _RESCORED = 3  # members
 
@@ -48,21 +48,27 @@ def _claims(members: Members, scored: bool) -> Iterator[tuple[str, object]]:
         np.linspace(0, len(scores) - 1, _RESCORED * scored * bool(len(scores)), dtype=int)
     ):
         score = _score(members[place : place + 1])
-        tolerance = 1e-7 * (abs(scores[place]) + problem.objective.scoring.scale)
+        tolerance = 1e-7 * (
+            abs(scores[place])
+            + problem.objective.scoring.scale
+            + abs(problem.likelihood.constant) / problem.moments.n
+        )
         yield "the scores", problem.prior.per_pair or abs(score - scores[place]) <= tolerance
 
 
 def _problem_claims(problem: Problem) -> Iterator[tuple[str, object]]:
     design, moments, likelihood = problem.design, problem.moments, problem.likelihood
     for feature in design.features:
-        sizes = {len(feature), len(set(feature.names)), len(feature.values or feature.levels)}
-        binned = feature.edges is None or len(feature.edges) == len(feature) + 1
+        seen = feature.observed
+        sizes = {len(seen), len(set(seen.names)), len(seen.values or seen.levels)}
+        binned = seen.edges is None or len(seen.edges) == len(seen) + 1
         yield f"the levels of {feature.name}", len(sizes) == 1 and binned
     cells = design.cells
     yield "the features", cells.ndim == 2 and cells.shape[1] == len(design.features)
     yield (
         "the cells",
-        ((cells >= 0) & (cells < design.shape)).all() and (np.diff(design.flat(cells)) > 0).all(),
+        ((cells >= 0) & (cells < design.shape)).all()
+        and ((keys := design.flat(cells))[1:] > keys[:-1]).all(),
     )
     yield "the controls", all(design.features[m].role == "control" for m in design.pool_across)
     sums = (
@@ -83,13 +89,14 @@ def _problem_claims(problem: Problem) -> Iterator[tuple[str, object]]:
     )
     yield "the settings", problem.eta > 0 and problem.g > 0 and problem.prior.penalty >= 0
     if problem.noise.scores is not None:
-        yield "the clusters", problem.noise.cell_scores.shape[1] == len(cells)
+        yield "the clusters", problem.noise.scores.shape[1] == len(cells)
 
 
 def _score(member: Members) -> float:
-    problem, loss = member.problem, 0.0
-    for block, choice in member.choices.items():
-        for _, pools in member.candidates[block][choice].gather(problem.design.cells[:0]):
-            loss += problem.objective.scoring.losses(pools.totals, host()).sum()
-    penalty = problem.prior.per_pool * member.pools[0] + problem.prior.surcharge(member.pools)[0]
-    return float(problem.objective.constant + loss + penalty)
+    none, chosen = member.problem.design.cells[:0], member.choices.items()
+    each = (
+        found
+        for block, choice in chosen
+        for _, found in member.candidates[block][choice].gather(none)
+    )
+    return member.problem.score(np.vstack([pools.totals for pools in each]), member.pools[0])

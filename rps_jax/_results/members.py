@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from rps_jax._base.arrays import ratio
+from rps_jax._base.arrays import as_keys, ratio
+from rps_jax._design.treatment import Pair
 from rps_jax._results.candidates import ENTRIES, Candidates, chunks
 from rps_jax._results.problem import Problem
-from rps_jax._search import Solution, as_keys
+from rps_jax._search import Solution
+
+_FEW_CELLS = 512  # are read as quickly as they would be summed
 
 Choices = Mapping[int, np.ndarray]  # block -> [N] places among its candidates
 
@@ -56,6 +59,55 @@ class Members:
 
     def __getitem__(self, which: slice | np.ndarray) -> "Members":
         return Members(self.problem, self.candidates, pick(self.choices, which), self.scores[which])
+
+    def on(self, problem: Problem) -> "Members":
+        """The same members, read with other sums."""
+        candidates = {
+            b: dataclasses.replace(c, problem=problem) for b, c in self.candidates.items()
+        }
+        return dataclasses.replace(self, problem=problem, candidates=candidates)
+
+    def comparing(self, pair: Pair) -> "Members":
+        return self.on(self.problem.comparing(pair)) if self.problem.samples else self
+
+    @functools.cached_property
+    def cut_features(self) -> np.ndarray:
+        """[M] the probability that each is cut in some profile; −1 if no member cuts it."""
+        ever = [
+            np.zeros((len(c), len(self.problem.design.shape)), bool)
+            for c in self.candidates.values()
+        ]
+        for found, candidates in zip(ever, self.candidates.values()):
+            for some in chunks(len(candidates), 8 * candidates.sigmas.shape[1]):
+                for _, profile, cuts in candidates[some].profiles():
+                    found[some, profile.axes] |= profile.grid.pieces(cuts) > 1
+        chances = np.zeros(ever[0].shape[1])
+        for some in chunks(len(self), len(chances)):
+            each = (found[choice[some]] for found, choice in zip(ever, self.choices.values()))
+            chances += self.weights[some] @ functools.reduce(np.logical_or, each)
+        return np.where(np.vstack(ever).any(0), chances.clip(max=1), -1)
+
+    @functools.cached_property
+    def marginal(self) -> tuple["Members", list[int]]:
+        """On sums over the features that none of them cuts, which read faster; and the others."""
+        problem, everything = self.problem, list(range(len(self.problem.design.shape)))
+        if (
+            len(problem.design.cells) <= _FEW_CELLS
+            or problem.likelihood.basis
+            or problem.likelihood.name == "unequal_variance"
+        ):
+            return self, everything
+        cut = {
+            m
+            for candidates in self.candidates.values()
+            for _, profile, cuts in dataclasses.replace(
+                candidates, sigmas=np.bitwise_or.reduce(candidates.sigmas, keepdims=True)
+            ).profiles()
+            for m in profile.axes[profile.grid.bit_axis[cuts[0]]].tolist()
+        }
+        if len(cut) == len(everything):
+            return self, everything
+        return self.on(problem.marginal(sorted(cut))), sorted(cut)
 
     def thinned(self, most: int) -> "Members":
         """If there are more than `most`, evenly spaced draws by weight, which weigh the same."""
@@ -122,6 +174,19 @@ class Members:
 
     def expect(self, cells: np.ndarray, signs: np.ndarray) -> np.ndarray:
         """[R, T, M], [R, T] -> [R] the mean of Σ sign · estimate, where every term is defined."""
+        (fewer, kept), design = self.marginal, self.problem.design
+        if fewer is self or not len(cells):
+            return self._expect(cells, signs)
+        cells = design.represent(cells, kept)
+        keys = as_keys(
+            np.hstack(
+                [cells[..., sorted({*kept, *design.profiling})].reshape(len(cells), -1), signs]
+            ).astype(np.int16)
+        )
+        _, first, place = np.unique(keys, return_index=True, return_inverse=True)
+        return fewer._expect(cells[first], signs[first])[place]
+
+    def _expect(self, cells: np.ndarray, signs: np.ndarray) -> np.ndarray:
         means = np.full(len(cells), np.nan)
         for rows, blocks in families(self.problem, cells):
             if blocks[0] < 0:

@@ -9,10 +9,15 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.arrays import ratio, segment_sums
+from rps_jax._base.threshold import Threshold
 from rps_jax._design.design import MOST_LISTED, tidy_frame
 from rps_jax._geometry.switches import adjacent
+from rps_jax._results import confirmation, storage
+from rps_jax._results.by_arm import by_arm, side_by_side
 from rps_jax._results.candidates import Candidates
+from rps_jax._results.confirmation import Confirmation
 from rps_jax._results.members import Members
+from rps_jax._runtime.monitor import Stats
 from rps_jax._search import touching
 
 
@@ -58,8 +63,11 @@ class Partition:
         """A row for each pool: its levels, its rows, its estimate, and any coefficients.
 
         Where the parts of a merged pool differ, each part's levels are given, split by " | ".
+        Several arms have a row each.
         """
-        rows = np.bincount(self._occupied, self._problem.moments.rows, self.n_pools)
+        if self._problem.pair is None:
+            return by_arm(self._problem, [each.pools for each in self._arms], keep_index=True)
+        rows = np.bincount(self._occupied, self._problem.moments.informing, self.n_pools)
         results = {"rows": rows.astype(int), "estimate": self._estimates}
         likelihood = self._problem.likelihood
         if likelihood.basis is not None:
@@ -75,11 +83,44 @@ class Partition:
         cells, places = self._design.encode(rows)
         return np.append(self._labels(cells), -1)[places]
 
-    def predict(self, rows: Any) -> np.ndarray:
-        """Each row's estimate; NaN if it lacks a feature, or its pool or profile has no data."""
+    def predict(self, rows: Any) -> Any:
+        """Each row's estimate; NaN if it lacks a feature, or its pool or profile has no data.
+
+        Several arms give a DataFrame with a column for each.
+        """
+        if self._problem.pair is None:
+            return side_by_side(self._problem, [each.predict(rows) for each in self._arms])
         cells, places = self._design.encode(rows)
         _, values = self._member.read(self._member.choices, cells)
         return np.append(values[0], np.nan)[places]
+
+    def confirm(self, rows: Any = None, *, cost: Any = 0, lowest: bool = False) -> Confirmation:
+        """Estimate these pools on other `rows`, or by default on those that `holdout=` set aside.
+
+        `cost` and `lowest` are for the policy that this partition's estimates suggest.
+        """
+        return self._confirm(rows, cost, lowest, None)
+
+    def _confirm(
+        self, rows: Any, cost: Any, lowest: bool, effects: np.ndarray | None
+    ) -> Confirmation:
+        """The policy goes by `effects` [pools, D], or else by this partition's own."""
+        if effects is None:
+            effects = np.column_stack([each._estimates for each in self._arms])
+        tables = [each.pools for each in self._arms]
+        return confirmation.confirm(
+            self._problem, tables, self._labels, effects, rows, cost, lowest
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        score, stats = self.score, Stats(0, 0, 0.0, (), ())
+        saved = storage.Saved(
+            self._member.copy(), Threshold("top", 1), score, score, stats, None, {}
+        )
+        return _from_bytes, (
+            storage.to_bytes(saved),
+            getattr(self._problem.likelihood.rule, "model", None),
+        )
 
     def intersection(self, first: str, second: str) -> pd.DataFrame:
         """The paper's intersection matrix of two adjacent profiles, named as in `sigmas`.
@@ -130,6 +171,10 @@ class Partition:
                 f"{checks.suggestion(name, names)} They are {checks.listing(names)}."
             )
         return names.index(name)
+
+    @functools.cached_property
+    def _arms(self) -> list["Partition"]:
+        return [Partition(self._member.comparing(pair)) for pair in self._problem.pairs]
 
     @functools.cached_property
     def _chosen(self) -> list[Candidates]:
@@ -204,3 +249,8 @@ class Partition:
         for pool, place in zip(parts.pool, piece):
             spans[pool].append(names[place])
         return [each[0] if len(set(each)) == 1 else " | ".join(each) for each in spans]
+
+
+def _from_bytes(content: bytes, model: Any) -> Partition:
+    """Pickles name this function, so it must stay."""
+    return Partition(storage.from_bytes(content, model).members)

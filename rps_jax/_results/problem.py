@@ -3,24 +3,40 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from rps_jax._design.design import Design
+from rps_jax._base.arrays import ratio, segment_sums
+from rps_jax._design.adjusting import Adjusting
+from rps_jax._design.average import Outcomes
+from rps_jax._design.design import Design, distinct_cells
 from rps_jax._design.moments import Moments
 from rps_jax._design.noise import Noise
-from rps_jax._kernels.scoring import Price, row_coefficients
-from rps_jax._models.laws import Law, law
+from rps_jax._design.request import Request
+from rps_jax._design.sample import Sample, compared, direction
+from rps_jax._design.treatment import FIRST, Pair, Treatment
+from rps_jax._kernels.scoring import Price, pool_coefficients
+from rps_jax._models import arms
+from rps_jax._models.laws import Gamma, Law, law
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior
-from rps_jax._runtime.devices import Devices
-from rps_jax._runtime.process import host_device
-from rps_jax._search import Block, Objective, Scoring, Tally
+from rps_jax._search import Block, Objective, Scoring, SufficientStats
+
+
+class Fresh(NamedTuple):
+    """Rows that had no part in the search."""
+
+    cells: np.ndarray  # [K, M] those that they occupy
+    samples: dict[Pair, Sample]
+    left_out: dict[str, int]
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
+    """With several arms, `moments`, `noise` and the estimates are of one `pair` of them."""
+
     outcome: Hashable
     design: Design
     moments: Moments
@@ -32,6 +48,71 @@ class Problem:
     noise: Noise
     effect: str | None = None  # what is pooled, if that is a treatment's effect
     call: tuple[tuple[str, str], ...] = ()  # the arguments that were given to `fit`, as code
+    given: tuple[str, ...] = ()  # which of "variance" and "eta" the user set
+    # Sets of formats 1 and 2 lack the rest.
+    request: Request | None = None
+    adjusting: Adjusting = dataclasses.field(default_factory=lambda: Adjusting("cells"))
+    covariates: tuple[str, ...] = ()  # each, and how it entered
+    alpha: float | None = None
+    treatment: Treatment | None = None
+    pair: Pair | None = FIRST  # None for all the arms together, which read as the first
+    samples: Mapping[Pair, Sample] = dataclasses.field(default_factory=dict)  # of several arms
+    outcomes: Outcomes | None = None
+    averages: Mapping[tuple[Pair, str], tuple[float, float]] = dataclasses.field(
+        default_factory=dict
+    )
+    held_out: Fresh | None = None
+    choices: tuple[str, ...] = ()  # that `discover` made, in words
+
+    @property
+    def pairs(self) -> list[Pair]:
+        """The comparisons that are shown."""
+        return [self.pair] if self.pair else [pair for pair in self.samples if not pair[1]]
+
+    def comparing(self, pair: Pair) -> "Problem":
+        assert self.treatment is not None
+        moments, noise = compared(self.samples, pair)
+        factors = np.nan_to_num(ratio(self.likelihood.weight, self.moments.weight), nan=1)
+        contrast = direction(pair, self.treatment.effects)
+        likelihood = arms.compare(self.likelihood, contrast, moments.weight * factors)
+        changes = {"moments": moments, "noise": noise, "likelihood": likelihood, "pair": pair}
+        return dataclasses.replace(self, **changes, effect=self.treatment.words(pair))
+
+    def marginal(self, kept: Sequence[int]) -> "Problem":
+        """Summed over the other features, for reading partitions that cut none of those."""
+        design = self.design
+        represented = design.represent(design.cells, kept)
+        columns = sorted({*kept, *design.profiling}) or [0]
+        _, place = distinct_cells(represented.T[columns], tuple(design.shape[m] for m in columns))
+        first = np.empty(place.max() + 1, int)
+        first[place] = np.arange(len(place))
+        totals = segment_sums(place[None], self.likelihood.totals, len(first))
+        return dataclasses.replace(
+            self,
+            design=dataclasses.replace(design, cells=represented[first]),
+            moments=self.moments.summed(place),
+            likelihood=dataclasses.replace(self.likelihood, totals=totals),
+            noise=self.noise.summed(place, self.common, self.noise.plain(self.moments)),
+        )
+
+    @functools.cached_property
+    def common(self) -> np.ndarray:
+        """[K] the variance of each cell's score under the model, apart from any clustering."""
+        moments, law = self.moments, self.law
+        if law is None:
+            return moments.weight * self.noise.variance(moments, warn=False)
+        # A count tells its own variance.
+        means = (
+            moments.estimates
+            if isinstance(law, Gamma)
+            else np.full(len(moments.rows), moments.mean)
+        )
+        clustering = self.noise.clustering(moments, self.design, needed=False)
+        return (
+            moments.weight
+            * law.unit_variances(moments, means)
+            / (1 if "variance" in self.given else clustering)
+        )
 
     @property
     def subject(self) -> str:
@@ -51,21 +132,23 @@ class Problem:
     @functools.cached_property
     def objective(self) -> Objective:
         likelihood, prior, n = self.likelihood, self.prior, self.moments.n
-        scoring = Scoring(likelihood.rule, Price(1 / n, prior.per_pool, prior.per_pair), scale=0.0)
-        # No pooling at all, and none of any kind, are the two extremes of the loss.
-        extremes = np.vstack([likelihood.totals, likelihood.totals.sum(0)])
-        losses = scoring.losses(extremes, host())
-        scale = float(max(np.abs(losses[:-1]).sum(), abs(losses[-1]))) + abs(prior.constant)
-        if likelihood.rule.monotone and losses[:-1].sum() > losses[-1] + 1e-6 * scale:
+        scoring = Scoring(
+            likelihood.rule, Price(1 / n, prior.per_pool, prior.per_pair), scale=0.0, eta=self.eta
+        )
+        (totals, constant), block = self._centred, self._block_of_cell
+        # No pooling at all, and no cuts, are the two extremes of the loss.
+        finest = scoring.losses(totals)
+        coarsest = scoring.losses(segment_sums(block[None], totals, block.max() + 1))
+        scale = float(max(np.abs(finest).sum(), np.abs(coarsest).sum())) + abs(prior.constant)
+        if likelihood.rule.monotone and finest.sum() > coarsest.sum() + 1e-6 * scale:
             raise ValueError(
                 f"{likelihood.name} in model= sets monotone = True, but splitting the rows into "
                 "cells raises its loss. Set it to False."
             )
         return Objective(
-            dataclasses.replace(scoring, scale=scale),
-            constant=likelihood.constant / n + prior.constant,
+            dataclasses.replace(scoring, scale=scale * likelihood.rounding),
+            constant=constant / n + prior.constant,
             surcharge=None if prior.is_additive else prior.surcharge,
-            eta=self.eta,
         )
 
     @property
@@ -73,14 +156,21 @@ class Problem:
         """Differs between problems that score any partition differently."""
         likelihood, prior, digest = self.likelihood, self.prior, hashlib.sha256()
         shapes = [
-            (block.name, block.switches, [t.grid for t in block.tallies]) for block in self.blocks
+            (block.name, block.switches, [t.grid for t in block.profile_stats])
+            for block in self.blocks
         ]
-        losses = self.objective.scoring.losses(
-            likelihood.totals[:64], host()
-        )  # they tell models apart
+        losses = self.objective.scoring.losses(likelihood.totals[:64])  # they tell models apart
         extra = np.zeros(0) if prior.extra is None else prior.extra
         digest.update(
-            repr((shapes, likelihood.name, prior.max_pools, self.design.cells.tobytes())).encode()
+            repr(
+                (
+                    shapes,
+                    likelihood.name,
+                    prior.max_pools,
+                    prior.max_features,
+                    self.design.cells.tobytes(),
+                )
+            ).encode()
         )
         for numbers in (
             likelihood.totals,
@@ -96,15 +186,32 @@ class Problem:
 
     def coefficients(self, totals: np.ndarray) -> np.ndarray:
         """[pools, S] -> [pools, P], NaN for an empty pool."""
-        return host().map(
-            row_coefficients, [totals], each=128 * totals.shape[1], rule=self.likelihood.rule
-        )
+        return pool_coefficients(totals.T, self.likelihood.rule).T
+
+    def score(self, totals: np.ndarray, pools: int, cells: np.ndarray | None = None) -> float:
+        """Of any partition, from its pools' `likelihood.totals`, and their `cells` if those count."""
+        prior, loss = self.prior, self.objective.scoring.losses(totals).sum()
+        penalty = prior.constant + prior.per_pool * pools + prior.surcharge(np.array(pools))
+        pairs = 0 if cells is None else prior.per_pair * np.sum(cells**2.0)
+        return float(self.likelihood.constant / self.moments.n + loss + penalty - pairs)
+
+    @functools.cached_property
+    def _block_of_cell(self) -> np.ndarray:
+        return self.design.block_of(self.design.cells)
+
+    @functools.cached_property
+    def _centred(self) -> tuple[np.ndarray, float]:
+        return self.likelihood.centred(self._block_of_cell)
 
     def _block(self, members: tuple[int, ...]) -> Block:
         profiles = [self.design.profiles[index] for index in members]
-        tallies = (
-            Tally(
-                p.grid, p.local(self.design.cells[p.occupied]), self.likelihood.totals[p.occupied]
+        cap = self.prior.max_features
+        profile_stats = (
+            SufficientStats(
+                p.grid,
+                p.local(self.design.cells[p.occupied]),
+                self._centred[0][p.occupied],
+                cap if cap and cap < len(p.axes) else None,
             )
             for p in profiles
         )
@@ -115,13 +222,7 @@ class Problem:
             name = f"the profile '{profiles[0].name}'"
         return Block(
             name,
-            tuple(tallies),
+            tuple(profile_stats),
             features=tuple(tuple(profile.axes.tolist()) for profile in profiles),
             switches=tuple(profile.switches for profile in profiles),
         )
-
-
-@functools.cache
-def host() -> Devices:
-    """Where a finished set is read: this process's CPU, whatever devices found it."""
-    return Devices(host_device())

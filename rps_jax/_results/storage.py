@@ -14,12 +14,17 @@ import numpy as np
 from rps_jax._base import archive
 from rps_jax._base.files import first_bytes, located, replacing
 from rps_jax._base.threshold import Threshold
+from rps_jax._design.adjusting import Adjusting
 from rps_jax._design.adjustment import Adjustment
+from rps_jax._design.average import Outcomes
 from rps_jax._design.design import Design
 from rps_jax._design.feature import Feature
 from rps_jax._design.moments import Moments
-from rps_jax._design.noise import FEW_ROWS, Noise
-from rps_jax._kernels.scoring import row_losses
+from rps_jax._design.noise import Noise
+from rps_jax._design.request import Request
+from rps_jax._design.sample import Sample
+from rps_jax._design.treatment import Treatment
+from rps_jax._kernels.scoring import pool_losses
 from rps_jax._models.basis import Basis
 from rps_jax._models.choose import built_in_rule
 from rps_jax._models.custom import CustomRule, Model
@@ -29,10 +34,14 @@ from rps_jax._read.dialect import Dialect
 from rps_jax._results import consistency
 from rps_jax._results.candidates import Candidates
 from rps_jax._results.members import Members
-from rps_jax._results.problem import Problem, host
+from rps_jax._results.problem import Fresh, Problem
 from rps_jax._runtime.monitor import Stats
+from rps_jax._search import Census
 
-FORMAT, VERSION = "rps-jax set", 2
+FORMAT, VERSION = "rps-jax set", 3
+
+
+_PLAIN = ("given", "covariates", "alpha", "pair", "averages", "choices")  # fields of a `Problem`
 
 
 class Saved(NamedTuple):
@@ -42,6 +51,7 @@ class Saved(NamedTuple):
     best: float
     stats: Stats
     gap: float | None  # None if the set is complete
+    censuses: dict[int, Census]  # by block, where the search left one
 
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -82,8 +92,18 @@ def _write(file: IO[bytes], saved: Saved) -> None:
         "prior": _fields(problem.prior),
         "eta": problem.eta,
         "g": problem.g,
-        "noise": _fields(problem.noise, "adjustment"),
-        "adjustment": problem.noise.adjustment and _fields(problem.noise.adjustment),
+        "noise": _noise_fields(problem.noise),
+        "contrast": getattr(likelihood.rule, "contrast", ()),
+        "study": {name: getattr(problem, name) for name in _PLAIN},
+        "request": problem.request
+        and _fields(problem.request) | {"unordered": sorted(problem.request.unordered)},
+        "adjusting": _fields(problem.adjusting, "estimators"),
+        "treatment": problem.treatment and _fields(problem.treatment),
+        "samples": _sample_fields(problem.samples),
+        "outcomes": problem.outcomes,
+        "held_out": problem.held_out
+        and problem.held_out._replace(samples=_sample_fields(problem.held_out.samples)),
+        "censuses": saved.censuses,
         "effect": problem.effect,
         "call": problem.call,
         "candidates": [_fields(each, "problem") for each in members.candidates.values()],
@@ -103,6 +123,8 @@ def _read(file: IO[bytes], name: str, model: Model | None) -> Saved:
     with archive.damage_reported(name):
         if version == 1:
             content = _from_version_1(content)
+        if version <= 2:
+            content = _from_version_2(content)
         fingerprint, fitted = content["own_model"], content["likelihood"]
         statistics = fitted["totals"].shape[1] - 1
     rule = _own_rule(fitted["name"], fingerprint is not None, model, name, statistics)
@@ -120,7 +142,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """It lacks the sums of squared weights, so weights count as equal within each cell."""
     rows, weight, error = (content["moments"][name] for name in ("rows", "weight", "error"))
     degrees, own = int(rows.sum()) - len(rows), error * weight / rows
-    enough = (rows >= FEW_ROWS) & (error > 0)
+    enough = (rows >= 5) & (error > 0)
     return content | {
         "moments": content["moments"] | {"mass": weight},
         "noise": {
@@ -135,13 +157,53 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """It lacks the sums for tests and the columns' roles. Its adjusted scores were held as one."""
+    noise, adjustment = dict(content["noise"]), content["adjustment"]
+    if adjustment and noise.get("scores") is not None:
+        cells = slice(adjustment["terms"] - adjustment["cells"], adjustment["terms"])
+        noise |= {"meat": noise["scores"], "scores": noise["scores"][:, cells]}
+    given = tuple(name for name, _ in content["call"] if name in ("variance", "eta"))
+    return (
+        content
+        | dict.fromkeys(("request", "treatment", "outcomes", "held_out"))
+        | {
+            "noise": noise | {"adjustment": adjustment},
+            "contrast": (),
+            "study": {"given": given, "covariates": adjustment["names"] if adjustment else ()},
+            "adjusting": {"method": "cells"},
+            "samples": {},
+            "censuses": {},
+        }
+    )
+
+
+def _noise_fields(noise: Noise) -> dict[str, Any]:
+    return _fields(noise) | {"adjustment": noise.adjustment and _fields(noise.adjustment)}
+
+
+def _noise(fields: dict[str, Any]) -> Noise:
+    return Noise(
+        **fields | {"adjustment": fields["adjustment"] and Adjustment(**fields["adjustment"])}
+    )
+
+
+def _sample_fields(samples: Any) -> dict[Any, Any]:
+    return {pair: (_fields(m), _noise_fields(noise)) for pair, (m, noise) in samples.items()}
+
+
+def _samples(fields: dict[Any, Any]) -> dict[Any, Sample]:
+    return {pair: Sample(Moments(**m), _noise(noise)) for pair, (m, noise) in fields.items()}
+
+
 def _build(content: dict[str, Any], own: CustomRule | None) -> Saved:
     features = tuple(Feature(**fields) for fields in content["features"])
     design = Design(
         features, content["pool_across"], content["cells"], Dialect(**content["dialect"])
     )
     basis = content["basis"] and Basis(**content["basis"])
-    rule = built_in_rule(content["likelihood"]["name"], basis)
+    rule = built_in_rule(content["likelihood"]["name"], basis, content["contrast"])
+    request, held_out = content["request"], content["held_out"]
     problem = Problem(
         content["outcome"],
         design,
@@ -155,18 +217,30 @@ def _build(content: dict[str, Any], own: CustomRule | None) -> Saved:
         Prior(**content["prior"]),
         content["eta"],
         content["g"],
-        Noise(
-            **content["noise"],
-            adjustment=content["adjustment"] and Adjustment(**content["adjustment"]),
-        ),
+        _noise(content["noise"]),
         content["effect"],
         content["call"],
+        request=request and Request(**request | {"unordered": frozenset(request["unordered"])}),
+        adjusting=Adjusting(**content["adjusting"]),
+        treatment=content["treatment"] and Treatment(**content["treatment"]),
+        samples=_samples(content["samples"]),
+        outcomes=content["outcomes"] and Outcomes(*content["outcomes"]),
+        held_out=held_out and Fresh(held_out[0], _samples(held_out[1]), held_out[2]),
+        **content["study"],
     )
     candidates = {each["block"]: Candidates(problem, **each) for each in content["candidates"]}
     choices = dict(zip(candidates, content["choices"], strict=True))
     members = Members(problem, candidates, choices, content["scores"])
     wanted, stats = Threshold(**content["rule"]), Stats(**content["stats"])
-    return Saved(members, wanted, content["threshold"], content["best"], stats, content["gap"])
+    return Saved(
+        members,
+        wanted,
+        content["threshold"],
+        content["best"],
+        stats,
+        content["gap"],
+        {block: Census(*each) for block, each in content["censuses"].items()},
+    )
 
 
 def _own_rule(fitted: str, own: bool, model: Any, name: str, statistics: int) -> CustomRule | None:
@@ -185,7 +259,7 @@ def _own_rule(fitted: str, own: bool, model: Any, name: str, statistics: int) ->
 def _fingerprint(problem: Problem) -> np.ndarray:
     """A user's model's results on a few cells, by which to know it again."""
     totals = problem.likelihood.totals[:64]
-    losses = host().map(row_losses, [totals], each=2**15, rule=problem.likelihood.rule)
+    losses = pool_losses(totals.T, problem.likelihood.rule)
     return np.column_stack([losses, problem.coefficients(totals)])
 
 

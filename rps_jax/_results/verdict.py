@@ -11,7 +11,6 @@ from rps_jax._base.arrays import segment_sums
 from rps_jax._design.design import Design
 from rps_jax._geometry.switches import adjacent, has_chains
 from rps_jax._results.members import Members
-from rps_jax._results.problem import host
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,12 +61,9 @@ def assess(members: Members, labels: Any) -> Verdict:
         design, cells, given.ravel() if isinstance(given, np.ndarray) else given
     )
 
-    objective, prior = problem.objective, problem.prior
     occupied = pools[np.searchsorted(design.flat(cells), design.flat(design.cells))]
     totals = segment_sums(occupied[None], problem.likelihood.totals, verdict.n_pools)
-    costs = objective.scoring.losses(totals, host()) + prior.per_pool
-    costs -= prior.per_pair * np.bincount(pools) ** 2.0
-    score = float(objective.constant + costs.sum() + prior.surcharge(np.array(verdict.n_pools)))
+    score = problem.score(totals, verdict.n_pools, np.bincount(pools))
     rank = _rank(members, cells, pools, cuts) if verdict else None
     return dataclasses.replace(verdict, score=score, rank=rank)
 

@@ -7,20 +7,17 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from rps_jax._kernels.loops import Pace
+from rps_jax._base import tuning
+from rps_jax._base.arrays import power_of_four
+from rps_jax._kernels.loops import Chunking
 from rps_jax._runtime.monitor import Monitor
 from rps_jax._runtime.process import host_device, own_settings
 
 WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
-Code = Literal["plain", "hasty", "scattering", "fenced", "summing"]
+Code = Literal["uncompiled", "plain", "unoptimised", "scattering", "barriers", "summing"]
 
-_IN_FLIGHT = 3  # calls queued at once, so that the host's work overlaps the device's
-_CACHE = 2**21  # bytes that a CPU core works on at a time
-_SCRATCH = 1 / 4  # of the memory budget, for one launch
-_MOST_SCRATCH = 2**32
 # XLA's older code generator for CPUs compiles in half the time. Its newer one is faster at
 # scattering, and at adding in place. Unoptimised code compiles in half the time again.
 _NEWER = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -30,13 +27,15 @@ _OLDER = _NEWER | {"xla_cpu_use_fusion_emitters": False}
 _BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
 _CPU_OPTIONS: dict[Code, dict[str, Any]] = {
     "plain": _OLDER,
-    "hasty": _OLDER | {"xla_backend_optimization_level": 0},
+    "unoptimised": _OLDER | {"xla_backend_optimization_level": 0},
     "scattering": _NEWER,
-    "fenced": _OLDER | _BARRIERS,
+    "barriers": _OLDER | _BARRIERS,
     "summing": _NEWER | _BARRIERS | {"xla_cpu_enable_fast_min_max": True},  # minima may drop a NaN
 }
 
 GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # it fails on some thin products in float64
+
+_unknown_options: set[str] = set()  # XLA drops options from time to time; none changes a result
 
 Kernel = Callable[..., Any]
 
@@ -50,7 +49,9 @@ class Devices:
         dtype: type[np.floating] = np.float64,
         batch_limit: int | None = None,
         wide: bool | None = None,
+        float32: "Devices | None" = None,
     ) -> None:
+        self._float32 = float32
         self.devices = tuple(devices)
         self.monitor = monitor or Monitor()
         self.dtype = dtype
@@ -63,20 +64,16 @@ class Devices:
     def local(self) -> list[jax.Device]:
         return list(self._mesh.local_devices)
 
-    @functools.cached_property
-    def exact(self) -> "Devices":
-        """Where float64 work runs: here if these devices can, or else on this host's CPU."""
-        if self.dtype == np.float64:
-            return self
-        if self.devices[0].platform not in WITH_FLOAT64:
-            return Devices(host_device(), self.monitor, batch_limit=self._batch_limit)
-        return Devices(self.devices, self.monitor, batch_limit=self._batch_limit, wide=self.wide)
+    @property
+    def for_pruning(self) -> "Devices":
+        """Where bounds from large tables are worked out: perhaps elsewhere, in float32."""
+        return self._float32 or self
 
     @property
     def scratch(self) -> int:
         """The bytes that a kernel should work on at a time."""
-        allowed = min(_SCRATCH * self.monitor.memory, _MOST_SCRATCH)
-        return int(allowed if self.wide else min(allowed, _CACHE))
+        allowed = min(tuning.SCRATCH_SHARE * self.monitor.memory, tuning.MOST_SCRATCH)
+        return int(allowed if self.wide else min(allowed, tuning.CACHE))
 
     def batch(self, rows: int, each: float, *, chunks: int = 1) -> int:
         """The size of a launch for so many rows that need `each` bytes of scratch.
@@ -84,17 +81,19 @@ class Devices:
         Every size compiles anew. A CPU has one, of so many cache-sized `chunks`. An accelerator's
         grow with the rows, in powers of four, as far as the budget allows.
         """
-        most = _power_below(min(self.scratch * chunks, _SCRATCH * self.monitor.memory) / each)
+        most = _power_below(
+            min(self.scratch * chunks, tuning.SCRATCH_SHARE * self.monitor.memory) / each
+        )
         if self.wide:
-            most = min(_power_below(self.scratch / each), _power_of_four(rows / len(self.devices)))
+            most = min(_power_below(self.scratch / each), power_of_four(rows / len(self.devices)))
         return min(most, self._batch_limit or most) * len(self.devices)
 
-    def pace(self, each: float, pools: int = 1) -> Pace:
+    def chunking(self, each: float, pools: int = 1) -> Chunking:
         """For rows that need `each` bytes of scratch, and have at most so many `pools`."""
         return (
-            Pace(None, _power_of_four(pools))
+            Chunking(None, power_of_four(pools))
             if self.wide
-            else Pace(_power_below(self.scratch / each))
+            else Chunking(_power_below(self.scratch / each))
         )
 
     def share(self, arrays: Any) -> Any:
@@ -124,15 +123,23 @@ class Devices:
     ) -> Any:
         """`kernel(*batch, *shared, **static)`, with `batch` split among the devices.
 
-        The results stay there. "hasty" code is for work so small that compiling takes longer.
-        With `donate`, the result takes the place of the first argument.
+        The results stay there. With `donate`, the result takes the place of the first argument.
         """
         self.monitor.tick()
-        compiled = _compile(
-            kernel, self._mesh, (len(batch), len(shared)), tuple(static.items()), (code, donate)
-        )
-        with own_settings():
-            return compiled(*batch, *shared)
+        if code == "uncompiled":
+            return kernel(*batch, *shared, **static)
+        arity, platform = (len(batch), len(shared)), self.devices[0].platform
+        wanted = {"cpu": _CPU_OPTIONS[code], "gpu": GPU_OPTIONS}.get(platform, {})
+        while True:
+            options = tuple(item for item in wanted.items() if item[0] not in _unknown_options)
+            compiled = _compile(kernel, self._mesh, arity, tuple(static.items()), options, donate)
+            try:
+                with own_settings():
+                    return compiled(*batch, *shared)
+            except jax.errors.JaxRuntimeError as error:
+                if not (unknown := {name for name, _ in options if name in str(error)}):
+                    raise
+                _unknown_options.update(unknown)
 
     def pages(
         self, run: Callable[[np.int32], Any], counts: jax.Array, page: int
@@ -162,10 +169,16 @@ class Devices:
         for first in range(0, max(rows, 1), size):
             piece = jax.tree.map(lambda array: pad(array[first : first + size], size), batch)  # noqa: B023
             queue.append(self.launch(kernel, piece, *shared, **static))
-            if len(queue) == _IN_FLIGHT:
+            if len(queue) == tuning.IN_FLIGHT:
                 parts.append(self.fetch(queue.popleft()))
         parts += map(self.fetch, queue)
         return jax.tree.map(lambda *columns: np.concatenate(columns)[:rows], *parts)
+
+
+@functools.cache
+def host() -> Devices:
+    """Where a finished set is read: this process's CPU, whatever devices found it."""
+    return Devices(host_device())
 
 
 def pad(array: np.ndarray, rows: int) -> np.ndarray:
@@ -180,17 +193,13 @@ def _power_below(count: float) -> int:
     return 1 << max(0, int(count).bit_length() - 1)
 
 
-def _power_of_four(count: float) -> int:
-    return 4 ** -(-(max(1, int(np.ceil(count))) - 1).bit_length() // 2)
-
-
+@functools.cache
 def _everywhere(mesh: Mesh) -> Sharding:
     """No mesh if possible: then arrays from the host and from a kernel are of one type."""
-    return (
-        NamedSharding(mesh, PartitionSpec())
-        if mesh.size > 1
-        else SingleDeviceSharding(mesh.devices[0])
-    )
+    if mesh.size > 1:
+        return NamedSharding(mesh, PartitionSpec())
+    with own_settings():  # its class has different names in different versions of JAX
+        return jax.device_put(np.int32(0), mesh.devices[0]).sharding
 
 
 @functools.lru_cache(maxsize=512)
@@ -199,34 +208,16 @@ def _compile(
     mesh: Mesh,
     arity: tuple[int, int],
     static: tuple[tuple[str, Hashable], ...],
-    how: tuple[Code, bool],
-) -> Any:
-    code, donate = how
+    options: tuple[tuple[str, Hashable], ...],
+    donate: bool,
+) -> Kernel:
     return jax.jit(
         _bind(kernel, mesh, arity, static),
         in_shardings=_everywhere(mesh),
         out_shardings=_everywhere(mesh),  # every host runs the same loop, so needs every result
         donate_argnums=(0,) * donate,
-        compiler_options=_known_options(code, mesh.local_devices[0]),
+        compiler_options=dict(options),
     )
-
-
-@functools.cache
-def _known_options(code: Code, device: jax.Device) -> dict[str, Any]:
-    """XLA renames its options from time to time, and none of these changes a result."""
-    options: dict[str, Any] = {"cpu": _CPU_OPTIONS[code], "gpu": GPU_OPTIONS}.get(
-        device.platform, {}
-    )
-
-    def probe(turns: jax.Array) -> Any:
-        return lax.fori_loop(0, turns, lambda _, total: lax.optimization_barrier(total + 1), turns)
-
-    try:
-        with own_settings(), jax.default_device(device):
-            jax.jit(probe, compiler_options=options).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 @functools.lru_cache(maxsize=512)

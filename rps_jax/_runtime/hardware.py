@@ -2,6 +2,7 @@
 
 import contextvars
 import dataclasses
+import functools
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from rps_jax._base import checks
 from rps_jax._runtime.devices import WITH_FLOAT64, Devices
 from rps_jax._runtime.monitor import Monitor
-from rps_jax._runtime.process import local_devices
+from rps_jax._runtime.process import host_device, local_devices
 
 DEFAULT_MEMORY = 2.0  # GB
 
@@ -40,14 +41,31 @@ def choose(*, devices: Any, precision: Any, memory: Any, time_limit: Any, progre
     if time_limit is not None:
         time_limit = checks.number("time_limit", time_limit, above=0, at_most=np.inf)
     monitor = Monitor(
-        memory=1e9 * checks.number("memory", memory, above=0),
+        memory=_budget(1e9 * checks.number("memory", memory, above=0), chosen),
         time_limit=time_limit,
         progress=progress,
         many_hosts=len({device.process_index for device in chosen}) > 1,
     )
-    dtype = np.float32 if precision == "float32" else np.float64
     forced = overrides.get()
-    return Devices(chosen, monitor, dtype=dtype, batch_limit=forced.batch_limit, wide=forced.wide)
+    shaped = functools.partial(Devices, monitor=monitor, batch_limit=forced.batch_limit)
+    if precision == "float64":
+        return shaped(chosen, wide=forced.wide)
+    float32 = shaped(chosen, dtype=np.float32, wide=forced.wide)
+    if chosen[0].platform in WITH_FLOAT64:
+        return shaped(chosen, wide=forced.wide, float32=float32)
+    return shaped(host_device(), float32=float32)
+
+
+def _budget(wanted: float, devices: list[jax.Device]) -> float:
+    """In bytes. Every device holds a whole copy of the tables, so the smallest sets the limit."""
+    here = (d for d in devices if d.process_index == jax.process_index())
+    least = min((d.memory_stats() or {}).get("bytes_limit", np.inf) for d in [*here] or devices)
+    if wanted > least:
+        checks.warn(
+            f"memory= is {wanted / 1e9:.3g} GB, but JAX may use only {least / 1e9:.3g} GB of the "
+            "device, so that is the budget."
+        )
+    return float(min(wanted, least))
 
 
 def _devices(devices: Any) -> list[jax.Device]:

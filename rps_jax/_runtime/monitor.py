@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 from jax.experimental import multihost_utils
 
+from rps_jax._base import tuning
 from rps_jax._base.errors import OutOfMemory
-
-_QUIET_SECONDS = 3.0
-_ENOUGH = 2e8  # bytes, to make a partial set
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,9 +45,9 @@ class Monitor:
         self.kernels: set[str] = set()
         self.task = "the search"  # in the user's terms, for errors
         self.describe: Callable[[], str] = str  # for the progress bar
-        self.at_half_time: Callable[[float], None] | None = None  # takes the limit
         self._started = time.perf_counter() if started is None else started
-        self._time_limit = time_limit
+        self.time_limit = time_limit or math.inf
+        self._agreed, self._readings, self._stride = 0.0, 0, 1
         self._many_hosts = many_hosts
         self._quiet_for = _quiet_for(progress)
         self._bar: Any = None
@@ -68,27 +66,28 @@ class Monitor:
             )
             self._bar.set_postfix_str(self.describe(), refresh=False)
             self._bar.update(self.visited - self._bar.n)
-        if (limit := self._time_limit) is None or math.isinf(limit):
-            return
-        if self.has_passed(limit / 2 if self.at_half_time else limit):
-            interlude, self.at_half_time = self.at_half_time, None
-            if interlude is None or self.has_passed(limit):
-                raise OutOfTime
-            interlude(limit)
+        if self.time_limit < math.inf and self.has_passed(self.time_limit):
+            raise OutOfTime
 
     def has_passed(self, seconds: float) -> bool:
-        """On any host: one that stopped alone would leave the others waiting."""
-        late = self.seconds > seconds
-        return (
-            bool(multihost_utils.process_allgather(np.array(late)).any())
-            if self._many_hosts
-            else late
-        )
+        """On any host: one that stopped alone would leave the others waiting.
+
+        Hosts compare clocks only at every so many readings, since that makes each wait for all.
+        """
+        if not self._many_hosts:
+            return self.seconds > seconds
+        self._readings += 1
+        if self._readings >= self._stride:
+            latest = float(multihost_utils.process_allgather(np.float32(self.seconds)).max())
+            soon = latest - self._agreed < tuning.HOSTS_APART
+            self._stride = min(2 * self._stride, tuning.MOST_READINGS) if soon else 1
+            self._agreed, self._readings = latest, 0
+        return self._agreed > seconds
 
     def lift_limits(self) -> str:
         """For the little work that follows a stop. Returns the task that was stopped."""
-        self._time_limit = self.at_half_time = None
-        self.memory = max(self.memory, _ENOUGH)
+        self.time_limit = math.inf
+        self.memory = max(self.memory, tuning.PARTIAL_BYTES)
         return self.task
 
     def discard(self, nodes: int) -> None:
@@ -102,7 +101,7 @@ class Monitor:
             raise OutOfMemory(
                 f"The memory budget of {self.memory / 1e9:.3g} GB is too small for {self.task}. "
                 "Ask for fewer partitions with top= or a tighter threshold, use fewer levels "
-                "(bins=) or fewer controls in pool_across=, set max_pools=, or raise memory=."
+                "(bins=) or fewer controls in pool_across=, set max_features=, or raise memory=."
             )
 
     def close(self) -> None:
@@ -119,7 +118,7 @@ def _quiet_for(progress: bool | None) -> float:
             progress and hasattr(sys.stderr, "write") and not getattr(sys.stderr, "closed", 0)
         )
     if progress is None and watched:
-        return _QUIET_SECONDS
+        return tuning.QUIET_SECONDS
     return 0.0 if progress else math.inf
 
 

@@ -27,6 +27,7 @@ def own_settings() -> Iterator[None]:
         jax.enable_x64(),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.disable_jit(False),

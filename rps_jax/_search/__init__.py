@@ -3,24 +3,30 @@
 Scores here leave out the constant that no partition can change; `solve` adds it back.
 """
 
-from rps_jax._search.journal import Journal
+from rps_jax._search.boxes.box_table import slab_entries, table_bytes
+from rps_jax._search.boxes.kernels import boxes, sweep
+from rps_jax._search.checkpoint import Checkpoint
+from rps_jax._search.enumeration.enumeration import Census, Enumeration
+from rps_jax._search.enumeration.tables import largest_cap
 from rps_jax._search.merges.aligned import Alignment
-from rps_jax._search.merges.chains import Chains
 from rps_jax._search.merges.groups import touching
 from rps_jax._search.merges.stack import padding_for
-from rps_jax._search.nodes import Merged, Nodes, as_keys
+from rps_jax._search.nodes import LEAF, Merged, Nodes
 from rps_jax._search.partial import Attempt, Stopped
-from rps_jax._search.profile.box_table import slab_entries, table_bytes
-from rps_jax._search.profile.planner import Planner, is_small
+from rps_jax._search.planner import Planner, is_small
+from rps_jax._search.sampling.chains import Chains
 from rps_jax._search.solve import Solution, Solver
-from rps_jax._search.task import Block, Objective, Scoring, Tally
+from rps_jax._search.task import Block, Objective, Scoring, SufficientStats
 
 __all__ = [
+    "LEAF",
     "Alignment",
     "Attempt",
     "Block",
+    "Census",
     "Chains",
-    "Journal",
+    "Checkpoint",
+    "Enumeration",
     "Merged",
     "Nodes",
     "Objective",
@@ -29,11 +35,13 @@ __all__ = [
     "Solution",
     "Solver",
     "Stopped",
-    "Tally",
-    "as_keys",
+    "SufficientStats",
+    "boxes",
     "is_small",
+    "largest_cap",
     "padding_for",
     "slab_entries",
+    "sweep",
     "table_bytes",
     "touching",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 from rps_jax._base.arrays import ragged
 from rps_jax._runtime.monitor import Monitor
 from rps_jax._search.nodes import Nodes, tie_order
-from rps_jax._search.shortlist import Overfull
+from rps_jax._search.solutions import Overfull
 from rps_jax._search.task import Surcharge
 
 

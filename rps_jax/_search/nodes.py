@@ -6,8 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from rps_jax._base.arrays import as_keys
+
 LEAF = -1
-DUST = 2.0**-44  # scores closer than this, relative to their terms, differ only by rounding
+ROUNDING = 2.0**-44  # scores closer than this, relative to their terms, differ only by rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,16 +65,9 @@ class Merged(Nodes):
     groups: np.ndarray  # [B, parts] 1 + the first part of each part's pool; 0 past the last
 
 
-def as_keys(rows: np.ndarray) -> np.ndarray:
-    """[B, X] -> [B] the bytes of each row, which compare and sort as wholes."""
-    if rows.shape[1] == 0:
-        return np.zeros(len(rows), "S1")
-    return np.ascontiguousarray(rows).view(f"S{rows.shape[1] * rows.itemsize}")[:, 0]
-
-
-def dust(scores: np.ndarray | float, scale: float) -> np.ndarray:
+def tolerance(scores: np.ndarray | float, scale: float) -> np.ndarray:
     """How far rounding may have moved these scores, whose terms are about `scale` in size."""
-    return DUST * (scale + np.abs(scores))
+    return ROUNDING * (scale + np.abs(scores))
 
 
 def tie_order(scores: np.ndarray, scale: float) -> np.ndarray:
@@ -86,4 +81,4 @@ def tie_order(scores: np.ndarray, scale: float) -> np.ndarray:
 
 def _apart(ascending: np.ndarray, scale: float) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        return np.diff(ascending) > dust(ascending[:-1], scale)
+        return np.diff(ascending) > tolerance(ascending[:-1], scale)

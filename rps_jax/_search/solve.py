@@ -2,23 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from rps_jax._base import tuning
 from rps_jax._base.errors import TooLargeError
 from rps_jax._base.threshold import TOLERANCE, Threshold
+from rps_jax._search.block_search import BlockSearch
 from rps_jax._search.combine import Combination, combine
-from rps_jax._search.merges.block import BlockSearch
-from rps_jax._search.merges.local import LocalSearch
-from rps_jax._search.nodes import DUST, Nodes
-from rps_jax._search.profile.planner import Planner, ProfileSearch
+from rps_jax._search.nodes import ROUNDING, Nodes
+from rps_jax._search.planner import Planner, ProfileSearch
+from rps_jax._search.sampling.local import LocalSearch
 from rps_jax._search.search import Search
-from rps_jax._search.shortlist import Goal, Overfull, cap_only
+from rps_jax._search.solutions import Goal, Overfull, cap_only
 from rps_jax._search.task import Block, Objective
-
-_FIRST_LOOK = 2**16  # candidates to keep while finding the MAP, in case they are all the set needs
-_GROWTH, _WIDEST = (1.5, 4), 2**23  # of the gap for `top`: as a factor, and in log posterior
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,15 +31,22 @@ class Solution:
 
 class Solver:
     def __init__(
-        self, blocks: Sequence[Block], objective: Objective, planner: Planner, max_size: int
+        self,
+        blocks: Sequence[Block],
+        objective: Objective,
+        planner: Planner,
+        max_size: int,
+        between_steps: Callable[[], None] = lambda: None,
     ) -> None:
         self._blocks, self._objective, self._max_size = blocks, objective, max_size
         self._monitor = planner.devices.monitor
         self.local = LocalSearch(blocks, objective, planner.devices)
         self.searches: list[Search] = [
-            ProfileSearch(block.name, block.tallies[0], objective.scoring, planner)
-            if len(block.tallies) == 1
-            else BlockSearch(block, self.local, planner)
+            ProfileSearch(
+                block.name, block.profile_stats[0], objective.scoring, planner, between_steps
+            )
+            if len(block.profile_stats) == 1
+            else BlockSearch(block, self.local, planner, between_steps)
             for block in blocks
         ]
         self._coupled = objective.surcharge is not None and len(blocks) > 1
@@ -87,7 +92,7 @@ class Solver:
         if threshold.kind == "tau" and not self._coupled:  # the slack is known in advance
             ties = 1e3 * TOLERANCE * (abs(objective.constant) + objective.scoring.scale)
             self._first_slack = threshold.score(0, objective.eta) + ties
-            goal = dataclasses.replace(goal, slack=self._first_slack, top=_FIRST_LOOK)
+            goal = dataclasses.replace(goal, slack=self._first_slack, top=tuning.FIRST_LOOK)
         for index in range(len(self._blocks)):
             if (found := self._search(index, goal)) is None:
                 raise ValueError(_TOO_FEW_POOLS)
@@ -113,8 +118,8 @@ class Solver:
             if (size := len(found.scores)) == top or math.isinf(gap):
                 return lists, found
             # Both the set and the search grow about exponentially, so it is dear to overshoot.
-            gap *= float(np.clip(math.log(2 * top) / math.log(max(size, 1.1)), *_GROWTH))
-            gap = gap if gap * self._objective.eta < _WIDEST else math.inf
+            gap *= float(np.clip(math.log(2 * top) / math.log(max(size, 1.1)), *tuning.GAP_GROWTH))
+            gap = gap if gap * self._objective.eta < tuning.WIDEST_GAP else math.inf
 
     def _under(
         self, limit: float, slack: float, top: int | None = None
@@ -131,17 +136,25 @@ class Solver:
         )
         lists = []
         for index, first in enumerate(self._first):
-            if 0 < slack <= self._first_slack and len(first) < _FIRST_LOOK:
+            if 0 < slack <= self._first_slack and len(first) < tuning.FIRST_LOOK:
                 lists.append(first)
                 continue
             found = self._search(index, dataclasses.replace(goal, ceiling=ceilings[index]))
+            if self._objective.surcharge is None and (
+                found is None
+                or found.bound[0]
+                > first.bound[0] + max(slack, 0) + self._objective.scoring.rounding(first.bound[0])
+            ):
+                found = first[:1]  # rounding must not lose a best candidate that was once found
             if found is None:
                 return lists, Combination([], np.empty(0))
             lists.append(found)
         self._monitor.task = "the set's members"
+        if self._objective.surcharge is None:
+            limit = max(limit, sum(float(found.bound[0]) for found in lists))
         return lists, combine(
             lists,
-            limit + DUST * abs(limit),
+            limit + ROUNDING * abs(limit),
             surcharge=self._objective.surcharge,
             top=goal.top,
             max_size=self._max_size,

@@ -190,8 +190,8 @@ class Findings:
 
     def _limits(self) -> Iterator[str]:
         rps, problem = self._rps, self._problem
-        if rps._rule.conditions:
-            yield f"The set was narrowed to members {listed(rps._rule.conditions)}."
+        if rps._criterion.conditions:
+            yield f"The set was narrowed to members {listed(rps._criterion.conditions)}."
         if not len(rps):
             yield (
                 f"The set is empty: the best score is {rps._best:.8g}. Raise threshold, or use tau."

@@ -207,8 +207,8 @@ class Summary:
             ),
             (
                 "Set",
-                f"{counted(len(rps), 'partition')} of {self._space()}; {rps._rule} (best score "
-                f"{rps._best:.8g}, limit {rps.threshold:.8g})",
+                f"{counted(len(rps), 'partition')} of {self._space()}; {rps._criterion} (best "
+                f"score {rps._best:.8g}, limit {rps.threshold:.8g})",
             ),
             (
                 "Coverage",

@@ -82,7 +82,7 @@ def contrast(
 
     `options` are `versus`, `average`, `weighted` and `where`, as for `RashomonSet.contrast`.
     """
-    asked = Quantity.check(rps._problem, (feature, level, baseline), **options)
+    asked = Quantity.check(rps._some, (feature, level, baseline), **options)
     check_rows(len(asked.keys), 80)
     batches = Distribution(rps._some, asked)
     low = min(np.nanmin(batch.values, initial=0) for batch in batches)
@@ -148,7 +148,7 @@ def lines(
     chosen = pick(rps._some.choices, slice(checks.count("members", members)))
     labels, fitted = rps._members.read(chosen, cells)
     x, home = positions(design.features[m]), design.block_of(cells)
-    means, errors = direct(rps._problem, Quantity.check(rps._problem, None, where=where)).values()
+    means, errors = direct(rps._problem, Quantity.check(rps._some, None, where=where)).values()
     occupied, alpha = ~np.isnan(means), max(0.04, 1 / len(fitted) ** 0.7)
     dots = (
         {"color": "black"}

@@ -13,18 +13,18 @@ from studies import ALIGNED, EIGHTS, FOURS, PAIRS, UNORDERED, fit, table
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.process import host_device
 from rps_jax._search import frontier, padding_for
-from rps_jax._search.merges import groups, pairs, prices
+from rps_jax._search.boxes.box_bounds import BoxBounds, extent_for
+from rps_jax._search.boxes.box_table import BoxTable
+from rps_jax._search.boxes.box_tree import BoxTree
+from rps_jax._search.enumeration.padding import Padding
+from rps_jax._search.enumeration.segment_tree import SegmentTree
+from rps_jax._search.merges import duals, groups, pairs
 from rps_jax._search.merges.aligned import AlignedTree, Alignment
 from rps_jax._search.merges.growth import GrowthTree
 from rps_jax._search.merges.layouts import LAID_OUT, LayoutTree
 from rps_jax._search.nodes import LEAF
-from rps_jax._search.profile.box_bounds import BoxBounds, extent_for
-from rps_jax._search.profile.box_table import BoxTable
-from rps_jax._search.profile.box_tree import BoxTree
-from rps_jax._search.profile.padding import Padding
-from rps_jax._search.profile.planner import Planner, ProfileSearch
-from rps_jax._search.profile.segment_tree import SegmentTree
-from rps_jax._search.shortlist import Goal, Shortlist
+from rps_jax._search.planner import Planner, ProfileSearch
+from rps_jax._search.solutions import Goal, Solutions
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 DESIGNS = [((2, 3, 4), {}), slow(UNORDERED[0])]
@@ -37,8 +37,10 @@ CASES = [
 
 
 def every_sigma(block, scoring, devices):
-    planner, share = Planner([block], devices), scoring.share(1 / len(block.tallies))
-    return [ProfileSearch("", t, share, planner).candidates(Goal(np.inf)) for t in block.tallies]
+    planner, share = Planner([block], devices), scoring.share(1 / len(block.profile_stats))
+    return [
+        ProfileSearch("", t, share, planner).candidates(Goal(np.inf)) for t in block.profile_stats
+    ]
 
 
 class Setting:
@@ -60,7 +62,7 @@ class Setting:
     def slacks(self, tree):
         """Under every node, with nothing pruned: the best score less the node's bound."""
         # A finite ceiling makes a tree work out its tables, and this one prunes nothing.
-        shortlist = Shortlist(
+        solutions = Solutions(
             Goal(slack=np.inf, ceiling=1e6), self.scoring.scale, self.devices.monitor
         )
         found, reached = {"inner": [], "last": []}, []
@@ -70,14 +72,14 @@ class Setting:
                 reached.append(node.path.tobytes())
                 least, kind = self.best[reached[-1]], "last"
             else:
-                least, kind = lowest(tree.expand(node, shortlist)), "inner"
+                least, kind = lowest(tree.expand(node, solutions)), "inner"
             found[kind].append(least - node.bound[0])
             return least
 
         def lowest(nodes):
             return min(least_below(nodes[i : i + 1]) for i in range(len(nodes)))
 
-        lowest(tree.roots(shortlist))
+        lowest(tree.roots(solutions))
         assert sorted(reached) == sorted(self.best)
         return np.array(found["inner"] or [0]), np.array(found["last"])
 
@@ -89,9 +91,9 @@ class Setting:
 @given(data=st.data())
 def test_segment_bounds(design, model, prior, dtype, data):
     setting = Setting(data.draw(studies.studies([design], model, prior, caps=False)), dtype)
-    [tally] = setting.block.tallies
+    [stats] = setting.block.profile_stats
     inner, last = setting.slacks(
-        SegmentTree(tally, setting.scoring, setting.devices, Padding.around([tally]))
+        SegmentTree(stats, setting.scoring, setting.devices, Padding.around([stats]))
     )
     assert inner.min() > -1e-11
     assert np.abs(last).max() < 1e-11
@@ -104,9 +106,9 @@ def test_segment_bounds(design, model, prior, dtype, data):
 @given(data=st.data())
 def test_box_bounds(design, model, prior, dtype, data):
     setting = Setting(data.draw(studies.studies([design], model, prior, caps=False)), dtype)
-    [tally] = setting.block.tallies
-    boxed = BoxTable(tally, setting.scoring, setting.devices)
-    tree = BoxTree(BoxBounds(boxed, extent_for([tally.grid])))
+    [stats] = setting.block.profile_stats
+    boxed = BoxTable(stats, setting.scoring, setting.devices)
+    tree = BoxTree(BoxBounds(boxed, extent_for([stats.grid])))
     for improve in (lambda: None, boxed.join, lambda: boxed.tighten(0.1, 3)):
         improve()
         inner, last = setting.slacks(tree)
@@ -121,7 +123,7 @@ def test_box_bounds(design, model, prior, dtype, data):
 def test_bounds_from_pairs_of_profiles(design, data, prior):
     setting = Setting(data.draw(studies.studies([design], prior=prior, caps=False)))
     block, scoring = setting.block, setting.scoring
-    if len(setting.problem.blocks) > 1 or len(block.tallies) == 1:
+    if len(setting.problem.blocks) > 1 or len(block.profile_stats) == 1:
         return
     lists = every_sigma(block, scoring, setting.devices)
     with pytest.MonkeyPatch.context() as patch:
@@ -139,14 +141,14 @@ def test_bounds_on_growing_partitions(design, data):
     """Along a few random routes to a leaf."""
     problem = fit(data.draw(studies.studies([design], caps=False)), top=1)._problem
     block, scoring, devices = problem.blocks[0], problem.objective.scoring, Devices(host_device())
-    if len(block.tallies) == 1:
+    if len(block.profile_stats) == 1:
         return
     tree = GrowthTree(block, every_sigma(block, scoring, devices), scoring, devices)
     for random in map(np.random.default_rng, range(2)):
-        nodes = tree.roots(Shortlist(Goal(), scoring.scale, devices.monitor))
+        nodes = tree.roots(Solutions(Goal(), scoring.scale, devices.monitor))
         while len(nodes):
             node = nodes[random.integers(len(nodes), size=1)]
-            everything = Shortlist(Goal(np.inf, ceiling=1e6), scoring.scale, devices.monitor)
+            everything = Solutions(Goal(np.inf, ceiling=1e6), scoring.scale, devices.monitor)
             for _ in frontier.explore(tree, everything, [node]):
                 pass
             if below := everything.result():
@@ -176,28 +178,28 @@ def test_merge_bounds(study):
     problem, checked = fit(study, top=1)._problem, []
     exhaust = frontier.exhaust
 
-    def least_below(tree, node, shortlist):
+    def least_below(tree, node, solutions):
         if node.depth[0] == LEAF:
             return node.bound[0]
-        children = tree.expand(node, shortlist)
-        least = min(least_below(tree, children[i : i + 1], shortlist) for i in range(len(children)))
+        children = tree.expand(node, solutions)
+        least = min(least_below(tree, children[i : i + 1], solutions) for i in range(len(children)))
         checked.append(least - node.bound[0])
         return least
 
-    def spy(tree, shortlist, beam):
+    def spy(tree, solutions, beam):
         if type(tree).__name__ == "MergeTree":
-            everything = Shortlist(Goal(slack=np.inf), shortlist.scale, shortlist.monitor)
+            everything = Solutions(Goal(slack=np.inf), solutions.scale, solutions.monitor)
             roots = tree.roots(everything)
             for index in range(0, len(roots), 5):
                 checked.append(
                     least_below(tree, roots[index : index + 1], everything) - roots.bound[index]
                 )
-        exhaust(tree, shortlist, beam=beam)
+        exhaust(tree, solutions, beam=beam)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("rps_jax._search.merges.merging.exhaust", spy)
         fit(study, threshold=np.inf)
-    assert checked or all(len(block.tallies) == 1 for block in problem.blocks)
+    assert checked or all(len(block.profile_stats) == 1 for block in problem.blocks)
     assert min(checked, default=0) > -1e-12
 
 
@@ -219,6 +221,6 @@ def test_prices_of_a_pair_sum_to_the_best_matching(seed):
         take = 0 if ends & used else gains[edge] + best(edge + 1, used | ends)
         return max(take, best(edge + 1, used))
 
-    offered = prices.matching_prices(pools, pairs, gains, devices.monitor)
+    offered = duals.matching_duals(pools, pairs, gains, devices.monitor)
     assert offered.sum() == pytest.approx(best(0, frozenset()), abs=1e-12)
     assert (offered[pairs].sum(1) >= gains - 1e-12).all()

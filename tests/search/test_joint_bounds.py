@@ -1,4 +1,4 @@
-"""Joint bounds, bands and tolls together, along axes that take several steps."""
+"""Joint bounds, bands and multipliers together, along axes that take several steps."""
 
 import functools
 
@@ -12,48 +12,48 @@ from rps_jax._kernels.scoring import Price
 from rps_jax._models.gaussian import SquaredError
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.process import host_device, own_settings
-from rps_jax._search import Nodes, Scoring, Tally
+from rps_jax._search import Nodes, Scoring, SufficientStats
+from rps_jax._search.boxes import box_table, joint_table
+from rps_jax._search.boxes.box_bounds import BoxBounds, extent_for
+from rps_jax._search.boxes.box_table import BoxTable
+from rps_jax._search.boxes.box_tree import BoxTree
 from rps_jax._search.nodes import LEAF
-from rps_jax._search.profile import box_table, joint_table
-from rps_jax._search.profile.box_bounds import BoxBounds, extent_for
-from rps_jax._search.profile.box_table import BoxTable
-from rps_jax._search.profile.box_tree import BoxTree
-from rps_jax._search.shortlist import Goal, Shortlist
+from rps_jax._search.solutions import Goal, Solutions
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 PENALTY = 0.7
 
 
-def sparse_tally(shape, seed):
+def sparse_stats(shape, seed):
     """The long axis may be anywhere. Whole numbers make ties, and a negative size is unordered."""
     random, grid = np.random.default_rng(seed), Grid(tuple(Axis(abs(n), n > 0) for n in shape))
     cells = np.argwhere(random.random(grid.shape) < 0.7)
     totals = random.integers([1, -3], [4, 4], (len(cells), 2)).astype(float)
     totals *= 1 + seed % 2 * cells.sum(1, keepdims=True) // 3  # which turns a long axis round
-    return Tally(grid, cells, totals)
+    return SufficientStats(grid, cells, totals)
 
 
-def scores_by_definition(tally, paths):
-    cuts, (weights, sums) = tally.grid.unpack(paths), tally.totals.T
-    scores = PENALTY * tally.grid.pools(cuts)
-    for index, pool in enumerate(tally.grid.labels(cuts, tally.cells)):
+def scores_by_definition(stats, paths):
+    cuts, (weights, sums) = stats.grid.unpack(paths), stats.totals.T
+    scores = PENALTY * stats.grid.pools(cuts)
+    for index, pool in enumerate(stats.grid.labels(cuts, stats.cells)):
         means = np.bincount(pool, sums)[pool] / np.bincount(pool, weights)[pool]
         scores[index] -= sums @ means
     return scores
 
 
-def slacks(table, tally):
+def slacks(table, stats):
     """For each depth, with nothing pruned: each node's best score less its bound."""
-    tree = BoxTree(BoxBounds(table, extent_for([tally.grid])))
-    shortlist = Shortlist(Goal(slack=np.inf), 1, table.devices.monitor)
-    levels = [tree.roots(shortlist)]
+    tree = BoxTree(BoxBounds(table, extent_for([stats.grid])))
+    solutions = Solutions(Goal(slack=np.inf), 1, table.devices.monitor)
+    levels = [tree.roots(solutions)]
     while (nodes := levels[-1]).depth[0] != LEAF:
-        width = tree.width(nodes, shortlist)
+        width = tree.width(nodes, solutions)
         parts = (nodes[first : first + width] for first in range(0, len(nodes), width))
-        levels.append(Nodes.join([tree.expand(part, shortlist) for part in parts]))
+        levels.append(Nodes.join([tree.expand(part, solutions) for part in parts]))
     leaves = levels[-1]
-    assert len(set(leaves.keys)) == len(leaves) == tally.grid.sigmas
-    scores = scores_by_definition(tally, leaves.path)
+    assert len(set(leaves.keys)) == len(leaves) == stats.grid.sigmas
+    scores = scores_by_definition(stats, leaves.path)
     np.testing.assert_allclose(leaves.bound, scores, atol=1e-11)
     found = []
     for nodes in levels[:-1]:
@@ -82,14 +82,14 @@ def test_each_improvement_is_a_bound(shape, dtype):
     scoring = Scoring(SquaredError(), Price(1.0, PENALTY, 0.0), 1)
     for seed in range(2):
         with own_settings():
-            tally = sparse_tally(shape, seed)
-            table = BoxTable(tally, scoring, Devices(host_device(), dtype=dtype))
-            apart = slacks(table, tally)
+            stats = sparse_stats(shape, seed)
+            table = BoxTable(stats, scoring, Devices(host_device(), dtype=dtype))
+            apart = slacks(table, stats)
             table.join()
-            jointly = slacks(table, tally)
+            jointly = slacks(table, stats)
             table.tighten(PENALTY, 4)
-            tolled = slacks(table, tally)
-        assert min(apart.min(), jointly.min(), tolled.min()) > -1e-11
+            charged = slacks(table, stats)
+        assert min(apart.min(), jointly.min(), charged.min()) > -1e-11
         assert jointly.mean() < apart.mean()
 
 
@@ -102,9 +102,9 @@ class Overflowing(SquaredError):
 def test_an_infinite_loss_is_refused_even_if_no_good_partition_has_it(stored, monkeypatch):
     monkeypatch.setattr(box_table, "_CHEAP", 100 * stored)
     grid = Grid((Axis(2), Axis(3)))
-    tally = Tally(grid, np.argwhere(np.ones(grid.shape)), np.ones((6, 2)))
+    stats = SufficientStats(grid, np.argwhere(np.ones(grid.shape)), np.ones((6, 2)))
     with pytest.raises(ValueError, match="NaN or infinite"):
-        BoxTable(tally, Scoring(Overflowing(), Price(1.0, PENALTY, 0.0), 1), Devices(host_device()))
+        BoxTable(stats, Scoring(Overflowing(), Price(1.0, PENALTY, 0.0), 1), Devices(host_device()))
 
 
 @pytest.mark.parametrize("shape", [(3, 2, 7), slow((3, 2, 10))], ids=str)
@@ -117,12 +117,12 @@ def test_a_band_of_short_intervals_is_a_bound(shape, monkeypatch):
     scoring = Scoring(SquaredError(), Price(1.0, PENALTY, 0.0), 1)
     for seed in range(4):
         with own_settings():
-            tally, devices = sparse_tally(shape, seed), Devices(host_device())
+            stats, devices = sparse_stats(shape, seed), Devices(host_device())
             devices.monitor.memory = 1e9
-            table = BoxTable(tally, scoring, devices)
+            table = BoxTable(stats, scoring, devices)
             table.join()
             assert table.stored is None
             assert table.joint.band.longest == 2
-            assert slacks(table, tally).min() > -1e-11
+            assert slacks(table, stats).min() > -1e-11
             table.tighten(PENALTY, 4)
-            assert slacks(table, tally).min() > -1e-11
+            assert slacks(table, stats).min() > -1e-11

@@ -15,7 +15,7 @@ from studies import fit, same_sets, table
 
 import rps_jax
 from rps_jax._runtime.monitor import Monitor, OutOfTime
-from rps_jax._search import journal
+from rps_jax._search import checkpoint
 
 APART = Study(table((3, 4), 40, 1), (3, 4), controls=(0,))
 MERGED = Study(table((3, 4), 40, 1), (3, 4), controls=(0,), pool_across=(0,))
@@ -93,7 +93,7 @@ def test_memory_leaves_a_partial_set_and_a_finished_search_is_complete(monkeypat
 @pytest.mark.parametrize(("study", "kernel"), SEARCHES)
 def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, tmp_path):
     whole, path = fit(study, kernel, batch_limit=2, **threshold), tmp_path / "checkpoint"
-    monkeypatch.setattr(journal, "_QUICK", 0)
+    monkeypatch.setattr(checkpoint, "_QUICK", 0)
     monkeypatch.setattr("rps_jax._search.partial._LAST_SECONDS", {OutOfTime: 0})
     for tick in (int(1.4**power) for power in range(30)):
         stop_at(monkeypatch, tick)
@@ -112,9 +112,9 @@ def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, t
 
 def test_an_earlier_versions_checkpoint_is_not_trusted(tmp_path, monkeypatch):
     settings = {"outcome": "y", "features": ["x0"], "checkpoint": tmp_path / "checkpoint"}
-    monkeypatch.setattr("rps_jax._search.journal._QUICK", 0)
+    monkeypatch.setattr("rps_jax._search.checkpoint._QUICK", 0)
     with monkeypatch.context() as patch:
-        patch.setattr("rps_jax._search.journal._VERSION", 1)
+        patch.setattr("rps_jax._search.checkpoint._VERSION", 1)
         rps_jax.fit(APART.table, **settings)
     with pytest.warns(UserWarning, match="starts afresh"):
         assert rps_jax.fit(APART.table, **settings).stats.visited
@@ -134,8 +134,8 @@ def test_another_fits_checkpoint_is_refused(tmp_path):
 
 JOB = """
 import sys, rps_jax
-from rps_jax._search import journal
-journal._PAUSE = 0.05
+from rps_jax._search import checkpoint
+checkpoint._PAUSE = 0.05
 study = rps_jax.simulate.planted([2] * 18, per_cell=1)
 rows = study.table.sample(6000, random_state=0)
 settings = dict(variance=1, penalty=1e-4, max_pools=64, top=5, memory=0.05)

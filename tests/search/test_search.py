@@ -13,8 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from studies import APART, EIGHTS, FOURS, KERNELS, PAIRS, check, fit, same_sets, table, thresholds
 
+from rps_jax._search.boxes import box_table, box_tree
+from rps_jax._search.enumeration import segment_tree
 from rps_jax._search.merges import growth, merge_tree, merging
-from rps_jax._search.profile import box_table, box_tree, segment_tree
 
 MODELS = {
     "unequal_variance": "unequal_variance",
@@ -245,7 +246,7 @@ def test_top_among_astronomically_many_ties():
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(7, 7, 6), (3, 14), (2, 3, 40)], ids=str)
 def test_kernels_agree_beyond_the_brute_force(shape):
-    """Long axes take several windows, and weak signals need joint bounds and tolls."""
+    """Long axes take several windows, and weak signals need joint bounds and multipliers."""
     study = Study(table(shape, 1500, seed=1), shape, penalty=0.004, eta=600, max_pools=8)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(box_tree, "_JOINING_WORK", -(2**40))

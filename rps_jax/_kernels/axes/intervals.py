@@ -3,6 +3,8 @@
 The interval of levels `start <= level < end` is number `end(end − 1)/2 + start`.
 """
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -10,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from rps_jax._base import tuning
 from rps_jax._base.arrays import binary
 from rps_jax._geometry.axis import Axis
-from rps_jax._kernels.loops import put, rows_from
+from rps_jax._kernels.arrays import fold, namespace, put, rows_from
 from rps_jax._kernels.scoring import Choose, minimum, soft_minimum
 from rps_jax._kernels.sigmas import read
-
-_WINDOW = 6  # the most bits to decide in one step, unless the axis is very long
 
 
 def count(levels: Any) -> Any:
@@ -38,6 +39,12 @@ def to_go(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
     return reach(costs[_mirror(levels)], levels, choose)[::-1]
 
 
+def shortened(costs: jax.Array, axis: Axis, levels: jax.Array) -> jax.Array:
+    """[X, I] costs with which a padded axis is tiled as one of only so many `levels` would be."""
+    start, end = (ends.astype(np.int32) for ends in spans(axis.levels, axis.levels))
+    return jnp.where(end <= levels, costs, jnp.where(start < levels, jnp.inf, 0))
+
+
 def whole(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
     """[I, X] -> [X] the cost of tiling the axis."""
     return reach(costs, levels, choose)[-1]
@@ -48,7 +55,7 @@ def unrolled(costs: list[jax.Array], levels: int) -> jax.Array:
     best: list[jax.Array] = []
     for end in range(levels):
         first, *later = costs[count(end) : count(end + 1)]
-        best.append(minimum([first, *map(lax.add, best, later)]))
+        best.append(minimum([first, *map(operator.add, best, later)]))
     return best[-1]
 
 
@@ -58,23 +65,25 @@ def reach(costs: jax.Array, levels: int, choose: Choose, longest: int | None = N
     ends = np.arange(1, levels + 1, dtype=np.int32)
     firsts = np.searchsorted(spans(levels, width)[1], ends).astype(np.int32)
 
-    def step(best: jax.Array, at: Any) -> tuple[jax.Array, None]:
-        end, start, first = at
+    def step(best: jax.Array, end: jax.Array, start: jax.Array, first: jax.Array) -> jax.Array:
         # Entries past `end` belong to other intervals, but `best` is still infinite there.
         before = best[:-1] if width == levels else rows_from(best, start, width)
-        return put(best, choose(before + rows_from(costs, first, width))[None], end), None
+        return put(best, choose(before + rows_from(costs, first, width))[None], end)
 
-    blank = jnp.full((levels + 1, *costs.shape[1:]), jnp.inf, costs.dtype).at[0].set(0)
-    return lax.scan(step, blank, (ends, (ends - width).clip(0), firsts))[0]
+    xp, origin = namespace(costs), np.where(np.arange(levels + 1), np.inf, 0).astype(costs.dtype)
+    blank = xp.zeros((1, *costs.shape[1:]), costs.dtype) + origin.reshape(
+        -1, *[1] * (costs.ndim - 1)
+    )
+    return fold(step, blank, ends, (ends - width).clip(0), firsts)
 
 
-def piece_tolls(tolls: jax.Array, axis: Axis, longest: int | None = None) -> jax.Array:
+def piece_multipliers(multipliers: jax.Array, axis: Axis, longest: int | None = None) -> jax.Array:
     """[J, X] -> [I, X] charges whose sum over a tiling is that of the bits that it pools.
 
     The last interval pays for every bit, and each of the others gets back the one that it cuts.
     """
     ends = spans(axis.levels, longest or axis.levels)[1]
-    return jnp.vstack([-tolls, tolls.sum(0)])[ends - 1]
+    return jnp.vstack([-multipliers, multipliers.sum(0)])[ends - 1]
 
 
 def prefixes(values: jax.Array) -> jax.Array:
@@ -88,7 +97,7 @@ def prefixes(values: jax.Array) -> jax.Array:
     high = jnp.round(flat / unit) * unit
     low = jnp.round((flat - high) / unit * 2.0**42) * unit / 2.0**42
     earlier = np.tri(len(values) + 1, len(values), -1)
-    sums = jnp.matmul(earlier, jnp.stack([high, low]), precision=lax.Precision.HIGHEST)
+    sums = jnp.matmul(earlier, jnp.stack([high, low]))
     return sums.reshape(2, -1, *values.shape[1:])
 
 
@@ -105,6 +114,7 @@ def chances(costs: jax.Array, axis: Axis) -> jax.Array:
     return jnp.exp(before[-1] - before[start] - costs.T - after[::-1][last + 1]).T
 
 
+@functools.lru_cache(maxsize=16)
 def _mirror(levels: int) -> np.ndarray:
     last, start = np.tril_indices(levels)
     return number(levels - 1 - last, levels - start)
@@ -112,7 +122,7 @@ def _mirror(levels: int) -> np.ndarray:
 
 def steps(axis: Axis, *, short: bool = False) -> list[tuple[int, int]]:
     """Each one's first bit, and how many it decides."""
-    size = max(_WINDOW // 2, axis.bits.bit_length() - 2) if short else _window(axis)
+    size = max(tuning.WINDOW // 2, axis.bits.bit_length() - 2) if short else _window(axis)
     size = min(size, _window(axis))
     return [(first, min(size, axis.bits - first)) for first in range(0, axis.bits, size)]
 
@@ -134,8 +144,8 @@ def options(
     Earlier bits count as decided, and the intervals that they close cost at least `spent` [B]. The
     window's first bit is the highest bit of a choice.
     """
-    levels, window = axis.levels, _window(axis)
-    boundary, (first, size) = np.arange(1, levels + 1, dtype=np.int32), step
+    window, (first, size, levels) = _window(axis), step  # fewer levels if the axis is padded
+    boundary = np.arange(1, axis.levels + 1, dtype=np.int32)
     inside = (first + boundary[:window]).clip(max=levels - 1)
     opens = lax.cummax(jnp.pad(row * boundary[:-1], [(0, 0), (1, 0)]), axis=1)  # [B, L]
     closed = read(priced, parents, number(opens[:, :-1], boundary[:-1]))
@@ -146,12 +156,12 @@ def options(
     # A stop is where the open interval may start: at the last cut, or within the window.
     stops = jnp.column_stack([opens[:, -1], jnp.broadcast_to(inside, (len(row), window))])
     costs = read(priced, parents, number(stops[..., None], boundary))  # [B, stops, L]
-    beyond = (boundary > first + size) | (boundary == levels)
+    beyond = (boundary > first + size) & (boundary < levels) | (boundary == levels)
     onward = jnp.where(beyond, read(priced, parents, axis.pieces + boundary[None]), jnp.inf)
     exits = (costs + onward[:, None]).min(-1, keepdims=True)
     hops = read(priced, parents, number(stops[..., None], inside))
     legs = jnp.concatenate([hops, exits], axis=-1).reshape(len(row), -1)
-    routes = jnp.matmul(legs, _routes(window).astype(legs.dtype), precision=lax.Precision.HIGHEST)
+    routes = jnp.matmul(legs, _routes(window).astype(legs.dtype))
     overhang = (1 << window - size) - 1
     return jnp.where(
         np.arange(2**window, dtype=np.int32) & overhang == 0, decided + routes, jnp.inf
@@ -166,7 +176,7 @@ def extend(row: jax.Array, step: jax.Array, choice: jax.Array, axis: Axis) -> ja
 
 
 def _window(axis: Axis) -> int:
-    fewest_steps = -(-axis.bits // max(_WINDOW, axis.bits.bit_length() - 1))
+    fewest_steps = -(-axis.bits // max(tuning.WINDOW, axis.bits.bit_length() - 1))
     return -(-axis.bits // fewest_steps)
 
 

@@ -3,12 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from rps_jax._geometry.axis import Axis
 from rps_jax._kernels.sigmas import read
-
-MOST_ROWS = 256
 
 
 def steps(axis: Axis, *, short: bool = False) -> list[tuple[int, int]]:
@@ -24,9 +21,7 @@ def options(
 ) -> jax.Array:
     """[B, J] -> [B, rows]"""
     uses = axis.uses.T.astype(priced.dtype)
-    return jnp.matmul(
-        priced.at[parents].get(mode="promise_in_bounds"), uses, precision=lax.Precision.HIGHEST
-    )
+    return jnp.matmul(priced.at[parents].get(mode="promise_in_bounds"), uses)
 
 
 def extend(row: jax.Array, step: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:

@@ -11,15 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from rps_jax._geometry.axis import Axis
+from rps_jax._kernels.arrays import namespace
 from rps_jax._kernels.scoring import Choose, soft_minimum
 from rps_jax._kernels.sigmas import read
 
 
 def to_go(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
     """[I, X] -> [2^L, X] the cost of tiling the rest of the axis from each state."""
-    best = jnp.zeros((2**levels, costs.shape[1]), costs.dtype)
-    for states, pieces in _layers(levels):
-        best = best.at[states].set(choose(costs[pieces - 1] + best[states | pieces]))
+    xp, layers = namespace(costs), _layers(levels)
+    best = xp.zeros((2**levels, costs.shape[1]), costs.dtype)
+    for states, pieces in layers:
+        least = choose(costs[pieces - 1] + best[states | pieces])
+        if xp is np:
+            best[states] = least
+        else:
+            best = best.at[states].set(least)
     return best
 
 
@@ -28,10 +34,10 @@ def whole(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
     return to_go(costs, levels, choose)[0]
 
 
-def piece_tolls(tolls: jax.Array, axis: Axis, longest: None = None) -> jax.Array:
+def piece_multipliers(multipliers: jax.Array, axis: Axis, longest: None = None) -> jax.Array:
     """[J, X] -> [I, X] what each piece pays for the bits that it pools."""
-    pooling = axis.pooling.T.astype(tolls.dtype)
-    return jnp.matmul(pooling, tolls, precision=jax.lax.Precision.HIGHEST)
+    pooling = axis.pooling.T.astype(multipliers.dtype)
+    return jnp.matmul(pooling, multipliers)
 
 
 def chances(costs: jax.Array, axis: Axis) -> jax.Array:

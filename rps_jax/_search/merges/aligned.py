@@ -7,22 +7,18 @@ import math
 
 import numpy as np
 
+from rps_jax._base import tuning
 from rps_jax._base.arrays import binary
-from rps_jax._kernels.merges import alignment
-from rps_jax._kernels.merges.alignment import Strips
 from rps_jax._kernels.scoring import Choose, Price, minimum, soft_minimum
 from rps_jax._runtime.devices import Devices
 from rps_jax._search.frontier import Tree
 from rps_jax._search.merges.groups import touching
+from rps_jax._search.merges.kernels import alignment
+from rps_jax._search.merges.kernels.alignment import Strips
 from rps_jax._search.merges.layouts import LAID_OUT
 from rps_jax._search.nodes import Nodes
-from rps_jax._search.shortlist import Shortlist
+from rps_jax._search.solutions import Solutions
 from rps_jax._search.task import Block, Scoring
-
-_MOST_STRIPS = 4
-_AT_ONCE = 2**28  # additions in one launch
-_HASTY_NODES = 2**17
-_WIDTH = 2**11
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,16 +34,16 @@ class Alignment:
 
     def __init__(self, block: Block) -> None:
         self.block = block
-        self.levels = block.tallies[0].grid.shape[-1]
+        self.levels = block.profile_stats[0].grid.shape[-1]
         self.places = [features.index(block.features[0][-1]) for features in block.features]
-        self.room = max(tally.grid.cells for tally in block.tallies) // self.levels
+        self.room = max(stats.grid.cells for stats in block.profile_stats) // self.levels
 
     @classmethod
     def of(cls, block: Block) -> "Alignment | None":
-        low = block.tallies[0].grid
-        if len(block.tallies) != 2 or not low.axes or not low.axes[-1].ordered:
+        low = block.profile_stats[0].grid
+        if len(block.profile_stats) != 2 or not low.axes or not low.axes[-1].ordered:
             return None
-        return found if (found := cls(block)).room <= _MOST_STRIPS else None
+        return found if (found := cls(block)).room <= tuning.MOST_STRIPS else None
 
     @property
     def ways(self) -> int:
@@ -56,7 +52,7 @@ class Alignment:
     @property
     def work(self) -> float:
         """About how many additions the tables take."""
-        statistics = self.block.tallies[0].totals.shape[1]
+        statistics = self.block.profile_stats[0].totals.shape[1]
         return float(self.ways * self.levels**4 * (4**self.room + self.room * statistics**2))
 
     @property
@@ -68,8 +64,8 @@ class Alignment:
     def paths(self) -> np.ndarray:
         """[ways, bytes] with no cut on the long axis."""
         sides = []
-        for tally, place in zip(self.block.tallies, self.places):
-            grid = tally.grid
+        for stats, place in zip(self.block.profile_stats, self.places):
+            grid = stats.grid
             short = type(grid)(grid.axes[:place] + grid.axes[place + 1 :]).every_sigma()
             cuts = np.zeros((len(short), grid.bits), bool)
             cuts[:, grid.bit_axis != place] = short
@@ -79,12 +75,12 @@ class Alignment:
     def strips(self, way: int) -> Strips:
         block, room = self.block, self.room
         cuts = block.unpack(self.paths[way : way + 1])
-        totals = np.zeros((2, room, self.levels, block.tallies[0].totals.shape[1]))
+        totals = np.zeros((2, room, self.levels, block.profile_stats[0].totals.shape[1]))
         cells, contacts = np.zeros((2, room)), np.zeros((2, room), np.int32)
-        for side, (tally, place) in enumerate(zip(block.tallies, self.places)):
-            [strip] = tally.grid.labels(cuts[side], tally.cells)
-            np.add.at(totals[side], (strip, tally.cells[:, place]), tally.totals)
-            sizes = tally.grid.sizes(cuts[side]) / self.levels
+        for side, (stats, place) in enumerate(zip(block.profile_stats, self.places)):
+            [strip] = stats.grid.labels(cuts[side], stats.cells)
+            np.add.at(totals[side], (strip, stats.cells[:, place]), stats.totals)
+            sizes = stats.grid.sizes(cuts[side]) / self.levels
             cells[side, : len(sizes)] = sizes
         _, *touches = touching(block, 0, 1, *cuts)
         contacts[:, : len(touches[0])] = touches
@@ -106,8 +102,10 @@ class Alignment:
         self, strips: Strips, scoring: Scoring, choose: Choose, devices: Devices
     ) -> alignment.Tables:
         """In parts, between which the clock can stop the work."""
-        tables: alignment.Tables = devices.launch(alignment.blank, (), strips, code="hasty")
-        for order in alignment.schedule(self.levels, math.ceil(self.work / self.ways / _AT_ONCE)):
+        tables: alignment.Tables = devices.launch(alignment.blank, (), strips, code="unoptimised")
+        for order in alignment.schedule(
+            self.levels, math.ceil(self.work / self.ways / tuning.ALIGNED_AT_ONCE)
+        ):
             tables.fresh.block_until_ready()
             tables = devices.launch(
                 alignment.tabulate,
@@ -136,48 +134,51 @@ class AlignedTree(Tree):
     """The side that lags takes its next interval. A node's bound is its best layout's score."""
 
     def __init__(self, aligned: Alignment, scoring: Scoring, devices: Devices) -> None:
-        self._aligned, self._scoring, self._devices = aligned, scoring, devices.exact
+        self._aligned, self._scoring, self._devices = aligned, scoring, devices
         self._tables = functools.lru_cache(
             max(1, int(min(devices.monitor.memory / 2 / aligned.bytes, 2**10)))
         )(self._tabulate)
         devices.monitor.kernels.add("alignment")
 
-    def roots(self, shortlist: Shortlist) -> Aligning:
+    def roots(self, solutions: Solutions) -> Aligning:
         paths, ways = self._aligned.paths, np.arange(self._aligned.ways)
         bounds, pools = np.full(len(ways), -np.inf), self._aligned.block.counts(paths).max(1)
         if len(ways) > 1 and self._scoring.rule.monotone:
             price, rule = self._scoring.share(1 / 2).price, self._scoring.rule
-            apart = functools.partial(self._devices.launch, alignment.apart, (), code="hasty")
+            apart = functools.partial(self._devices.launch, alignment.apart, (), code="unoptimised")
             each = [apart(self._aligned.strips(way), price, rule=rule) for way in ways.tolist()]
             bounds[:] = self._devices.fetch(each)
         for way in np.argsort(bounds, kind="stable").tolist():
-            if bounds[way] <= shortlist.highest:
+            if bounds[way] <= solutions.highest:
                 bounds[way] = self._devices.fetch(self._tables(way)[0].fresh)[0]
-                if shortlist.goal.surcharge is None:  # then no one asks how many pools the best has
-                    shortlist.note(bounds[[way]], pools[[way]])
+                if solutions.goal.surcharge is None:  # then no one asks how many pools the best has
+                    solutions.note(bounds[[way]], pools[[way]])
         spent = np.tile(np.where(np.arange(2**self._aligned.room), np.inf, 0), (len(ways), 1))
         state = np.tile(np.array([1, 0, 0, 0], np.int32), (len(ways), 1))
         return Aligning(paths, bounds, pools, ways, state, spent)
 
-    def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
-        return _WIDTH if math.isfinite(shortlist.highest) else 16
+    def width(self, nodes: Nodes, solutions: Solutions) -> int:
+        return tuning.ALIGNED_WIDTH if math.isfinite(solutions.highest) else 16
 
-    def expand(self, nodes: Nodes, shortlist: Shortlist) -> Aligning:
+    def expand(self, nodes: Nodes, solutions: Solutions) -> Aligning:
         assert isinstance(nodes, Aligning)
         return Aligning.join(
             [
-                self._expand(nodes[nodes.depth == way], way, shortlist)
+                self._expand(nodes[nodes.depth == way], way, solutions)
                 for way in np.unique(nodes.depth).tolist()
             ]
         )
 
-    def _expand(self, nodes: Aligning, way: int, shortlist: Shortlist) -> Aligning:
+    def _expand(self, nodes: Aligning, way: int, solutions: Solutions) -> Aligning:
         block, levels = self._aligned.block, self._aligned.levels
         shared = (*self._tables(way), self._scoring.price)
         each = (
             16
             * levels
-            * (4**self._aligned.room + 8 * self._aligned.room * block.tallies[0].totals.shape[1])
+            * (
+                4**self._aligned.room
+                + 8 * self._aligned.room * block.profile_stats[0].totals.shape[1]
+            )
         )
         bounds, spent = self._devices.map(
             alignment.children,
@@ -185,19 +186,19 @@ class AlignedTree(Tree):
             *shared,
             each=each,
             chunks=8,
-            code="hasty" if shortlist.monitor.visited < _HASTY_NODES else "plain",
-            pace=self._devices.pace(each),
+            code="unoptimised" if solutions.monitor.visited < tuning.ALIGNED_NODES else "plain",
+            chunking=self._devices.chunking(each),
             rule=self._scoring.rule,
         )
         parent, stop = np.nonzero(
-            np.isfinite(bounds) & (bounds <= shortlist.limit(nodes.pools)[:, None])
+            np.isfinite(bounds) & (bounds <= solutions.limit(nodes.pools)[:, None])
         )
-        shortlist.monitor.discard(int((levels - nodes.state[:, 3]).sum()) - len(parent))
+        solutions.monitor.discard(int((levels - nodes.state[:, 3]).sum()) - len(parent))
 
         (side, start, end, at), path = nodes.state[parent].T, nodes.path[parent]
         firsts = [
             8 * column + t.grid.spans[p].start
-            for column, t, p in zip(block.columns, block.tallies, self._aligned.places)
+            for column, t, p in zip(block.columns, block.profile_stats, self._aligned.places)
         ]
         cutting = np.flatnonzero(stop < levels)
         byte, bit = np.divmod((np.take(firsts, 1 - side) + stop - 1)[cutting], 8)

@@ -12,10 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from rps_jax._base.arrays import ragged, starts
+from rps_jax._base.arrays import as_keys, ragged, starts
 from rps_jax._geometry.switches import adjacent, has_chains
 from rps_jax._runtime.devices import Devices
-from rps_jax._search.nodes import as_keys
 from rps_jax._search.task import Block, Scoring
 
 
@@ -47,10 +46,10 @@ def touching(
     numbers = [np.zeros(len(layout), int)] * 2
     steps = []  # for each side and feature, [T, L] what each level adds to a pool's number
     for side, cuts in ((low, low_cuts), (high, high_cuts)):
-        grid = block.tallies[side].grid
+        grid = block.profile_stats[side].grid
         rows = zip(block.features[side], grid.tilings(cuts), grid.strides(cuts).T)
         steps.append({feature: tiling * stride[:, None] for feature, tiling, stride in rows})
-    for feature, axis in zip(block.features[high], block.tallies[high].grid.axes):
+    for feature, axis in zip(block.features[high], block.profile_stats[high].grid.axes):
         if axis.ordered and feature not in steps[0]:
             continue
         keys = np.sort(steps[0].get(feature, 0) << 32 | steps[1][feature], axis=1)
@@ -65,18 +64,18 @@ def touching(
 
 def lay_out(block: Block, cuts: Sequence[np.ndarray], scoring: Scoring, devices: Devices) -> Pools:
     """The pools of the layouts whose Σ for each profile is `cuts[profile]`, [T, J]."""
-    counts = np.column_stack([t.grid.pools(c) for t, c in zip(block.tallies, cuts)])
+    counts = np.column_stack([t.grid.pools(c) for t, c in zip(block.profile_stats, cuts)])
     devices.monitor.reserve(float(counts.sum(dtype=float)) * 256)
     # Many layouts share a profile's Σ, so each distinct one is summed once.
     source = np.empty_like(counts)
     totals, cells, held = [], [], 0
-    for profile, (tally, rows) in enumerate(zip(block.tallies, cuts)):
+    for profile, (stats, rows) in enumerate(zip(block.profile_stats, cuts)):
         _, first, inverse = np.unique(as_keys(rows), return_index=True, return_inverse=True)
         source[:, profile] = held + starts(counts[first, profile])[inverse]
-        totals.append(tally.pool_totals(rows[first]))
+        totals.append(stats.pool_totals(rows[first]))
         held += len(totals[-1])
         if scoring.price.per_pair:
-            cells.append(tally.grid.sizes(rows[first]))
+            cells.append(stats.grid.sizes(rows[first]))
     distinct = np.concatenate(totals)
     owner, place = ragged(counts.ravel())
     index = source.ravel()[owner] + place
@@ -91,7 +90,7 @@ def lay_out(block: Block, cuts: Sequence[np.ndarray], scoring: Scoring, devices:
         *np.divmod(owner, len(cuts)),
         totals=distinct.take(index, axis=0),
         cells=np.concatenate(cells)[index] if cells else np.zeros(len(index)),
-        loss=scoring.losses(distinct, devices)[index],
+        loss=scoring.losses(distinct)[index],
         touching=np.concatenate(edges),
     )
 
@@ -103,14 +102,14 @@ def merges(
 
     Groups that add more than `room` [T] to their layout's loss are left out, with their supersets.
     """
-    k = len(block.tallies)
+    k = len(block.profile_stats)
     groups = np.full((len(pools.touching), k), -1)
     np.put_along_axis(groups, pools.profile[pools.touching], pools.touching, axis=1)
     found, gains = list[np.ndarray](), []
     for size in range(2, k + 1):
         devices.monitor.tick()
         devices.monitor.reserve(64 * k * (len(groups) + sum(map(len, found))))
-        added = scoring.losses(sum_over(groups, pools.totals), devices)
+        added = scoring.losses(sum_over(groups, pools.totals))
         added -= sum_over(groups, pools.loss)
         if scoring.rule.monotone:
             affordable = added <= room[pools.layout[leaders(groups)]]

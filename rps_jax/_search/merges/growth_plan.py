@@ -4,21 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rps_jax._base.arrays import binary, starts
+from rps_jax._base import tuning
+from rps_jax._base.arrays import binary, bucket, starts
 from rps_jax._geometry.switches import has_chains, is_connected
-from rps_jax._kernels.merges.growth import Outlook, Parts
-from rps_jax._runtime.devices import Devices, pad
+from rps_jax._runtime.devices import pad
+from rps_jax._search.merges.kernels.growth import Outlook, Parts
 from rps_jax._search.nodes import Nodes
-from rps_jax._search.profile.padding import bucket
 from rps_jax._search.task import Block, Scoring
-
-_LEAST = 2**12  # tables are padded to this, so that blocks share a kernel
 
 
 def levels(block: Block) -> dict[int, int]:
     """Of each feature that some profile has an axis for."""
-    each = zip(block.features, block.tallies)
-    return {m: n for features, tally in each for m, n in zip(features, tally.grid.shape)}
+    each = zip(block.features, block.profile_stats)
+    return {m: n for features, stats in each for m, n in zip(features, stats.grid.shape)}
 
 
 def losses_and_rest(
@@ -36,12 +34,12 @@ def losses_and_rest(
     return losses, np.minimum.accumulate(rest[:, ::-1], axis=1)[:, ::-1]
 
 
-def order(block: Block, scoring: Scoring, devices: Devices) -> np.ndarray:
+def order(block: Block, scoring: Scoring) -> np.ndarray:
     """The profiles' turns. Controls that matter vary first, so that the real groups form early."""
     on = np.array(block.switches)
     is_on = on >> np.arange(int(on.max()).bit_length())[:, None] & 1 == 1
-    halves = np.vstack([is_on, ~is_on]) @ np.array([t.totals.sum(0) for t in block.tallies])
-    losses = scoring.losses(halves, devices).reshape(2, -1).sum(0)
+    halves = np.vstack([is_on, ~is_on]) @ np.array([t.totals.sum(0) for t in block.profile_stats])
+    losses = scoring.losses(halves).reshape(2, -1).sum(0)
     return np.lexsort(~is_on[np.argsort(losses, kind="stable")])
 
 
@@ -53,22 +51,22 @@ def parts(block: Block, turns: np.ndarray, lists: Sequence[Nodes]) -> Parts:
     # A control that is off is one step from the lowest dose or, if it is unordered, from any.
     when_off = {
         m: (1 if axis.ordered else 2**axis.levels - 1) << shifts[m]
-        for tally, features in zip(block.tallies, block.features)
-        for m, axis in zip(features, tally.grid.axes)
+        for stats, features in zip(block.profile_stats, block.features)
+        for m, axis in zip(features, stats.grid.axes)
     }
-    totals = [np.zeros_like(block.tallies[0].totals[:1])]
+    totals = [np.zeros_like(block.profile_stats[0].totals[:1])]
     extents = [np.array([~spares % 2**64], np.uint64)]
     for profile, found in zip(turns, lists):
-        tally, features = block.tallies[profile], block.features[profile]
-        cuts = tally.grid.unpack(found.path)
-        owner, digits = tally.grid.digits(cuts)
+        stats, features = block.profile_stats[profile], block.features[profile]
+        cuts = stats.grid.unpack(found.path)
+        owner, digits = stats.grid.digits(cuts)
         extent = np.full(len(owner), sum(when_off[m] for m in sizes.keys() - features), np.uint64)
-        for m, tiling, digit in zip(features, tally.grid.tilings(cuts), digits.T):
+        for m, tiling, digit in zip(features, stats.grid.tilings(cuts), digits.T):
             bits = 1 << np.arange(shifts[m], shifts[m] + sizes[m], dtype=np.uint64)
             extent += (tiling[owner] == digit[:, None]) @ bits
-        totals.append(tally.pool_totals(cuts))
+        totals.append(stats.pool_totals(cuts))
         extents.append(extent)
-    size = bucket(max(_LEAST, sum(map(len, extents))))
+    size = bucket(max(tuning.GROWN_PADDING, sum(map(len, extents))))
     return Parts(pad(np.vstack(totals), size).T, pad(np.hstack(extents), size), np.uint64(spares))
 
 
@@ -85,7 +83,7 @@ def outlooks(block: Block, turns: np.ndarray, rest: np.ndarray) -> tuple[Outlook
     )
     for turn in range(k):
         viable[turn, np.flatnonzero(permissible) % 2 ** (turn + 1)] = True
-    padding = bucket(max(_LEAST, rest.shape[1])) - rest.shape[1]
+    padding = bucket(max(tuning.GROWN_PADDING, rest.shape[1])) - rest.shape[1]
     true = Outlook(
         neighbours.astype(np.int32), viable, np.pad(rest[1:], [(0, 0), (0, padding)], "edge")
     )

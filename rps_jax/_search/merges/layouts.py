@@ -7,18 +7,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rps_jax._kernels.merges import join
+from rps_jax._base import tuning
+from rps_jax._base.arrays import as_keys
 from rps_jax._runtime.devices import Code, Devices, pad
+from rps_jax._search.enumeration.padding import Padding
 from rps_jax._search.frontier import Tree
+from rps_jax._search.merges.kernels import join
 from rps_jax._search.merges.pairs import Pairs
-from rps_jax._search.nodes import Nodes, as_keys
-from rps_jax._search.profile.padding import Padding
-from rps_jax._search.shortlist import Shortlist
+from rps_jax._search.nodes import Nodes
+from rps_jax._search.solutions import Solutions
 from rps_jax._search.task import Block, Scoring
 
 LAID_OUT = -2  # the depth of a node that has only its merges left to decide
-_PAGE = 2**12
-_FIRST_DIVE = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,9 +44,9 @@ class LayoutTree(Tree):
             block,
             lists,
             scoring,
-            devices.exact,
+            devices,
         )
-        self._pairs = Pairs(block, lists, scoring, padding, devices.exact)
+        self._pairs = Pairs(block, lists, scoring, padding, devices)
         self._paths, self._pools = self._pairs.paths, self._pairs.pools
         longest = max(map(len, lists))
         sizes = (
@@ -57,7 +57,7 @@ class LayoutTree(Tree):
         self._size = 1 + next(size for size in sizes if size >= longest)
         # Pairs come many to a problem, and launch these kernels often.
         is_light = len(lists) in (3, 4) and math.prod(map(len, lists)) <= 2**32
-        self._code: Code = "hasty" if is_light else "plain"
+        self._code: Code = "unoptimised" if is_light else "plain"
         self._dived = False
         self._arrays: join.Lists | None = None
 
@@ -70,16 +70,16 @@ class LayoutTree(Tree):
         paths = [sum(paths[1 + place] for paths, place in zip(self._paths, own))[None]]  # type: ignore[index]
         for profile, found in enumerate(self._lists):
             prices = per_pool / k * np.array([0, 1, k - 1, 2 * k])[:, None]
-            cuts = block.tallies[profile].grid.unpack(
+            cuts = block.profile_stats[profile].grid.unpack(
                 found.path[(found.bound + prices * found.pools).argmin(1)]
             )
             rows = {
                 m: cuts[:, span]
-                for m, span in zip(block.features[profile], block.tallies[profile].grid.spans)
+                for m, span in zip(block.features[profile], block.profile_stats[profile].grid.spans)
             }
-            copies = [np.zeros((len(cuts), tally.grid.bits), bool) for tally in block.tallies]
-            for copy, tally, features in zip(copies, block.tallies, block.features):
-                for m, span in zip(features, tally.grid.spans):
+            copies = [np.zeros((len(cuts), stats.grid.bits), bool) for stats in block.profile_stats]
+            for copy, stats, features in zip(copies, block.profile_stats, block.features):
+                for m, span in zip(features, stats.grid.spans):
                     copy[:, span] = rows.get(m, False)
             paths.append(np.hstack([np.packbits(copy, axis=1) for copy in copies]))
         path = np.vstack(paths)
@@ -91,44 +91,44 @@ class LayoutTree(Tree):
             np.full(len(path), LAID_OUT),
         )
 
-    def roots(self, shortlist: Shortlist) -> Layouts:
+    def roots(self, solutions: Solutions) -> Layouts:
         price, k = self._scoring.price, len(self._lists)
         if not price.per_pair:  # then the profiles' own bests, unmerged, are an easy incumbent
             apart = [
                 found.bound + price.per_pool * (1 - 1 / k) * found.pools for found in self._lists
             ]
             pools = sum(found.pools[scores.argmin()] for found, scores in zip(self._lists, apart))
-            shortlist.note(np.array([sum(map(np.min, apart))]), np.array([pools]))
+            solutions.note(np.array([sum(map(np.min, apart))]), np.array([pools]))
         chosen = np.zeros((1, k), np.int32)
         return Layouts(
             self._paths[0][:1], np.full(1, -np.inf), np.ones(1, int), np.zeros(1, int), chosen
         )
 
-    def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
+    def width(self, nodes: Nodes, solutions: Solutions) -> int:
         size = self._batch(len(nodes))
-        return size if self._dived or len(self._lists) > 2 else min(size, _FIRST_DIVE)
+        return size if self._dived or len(self._lists) > 2 else min(size, tuning.FIRST_DIVE)
 
-    def expand(self, nodes: Nodes, shortlist: Shortlist) -> Layouts:
+    def expand(self, nodes: Nodes, solutions: Solutions) -> Layouts:
         assert isinstance(nodes, Layouts)
         devices, turn, size = self._devices, np.int32(nodes.depth[0]), self._batch(len(nodes))
         monotone, last = self._scoring.rule.monotone, turn + 1 == len(self._lists)
         limit = np.float64(
-            shortlist.limit(nodes.pools.min(keepdims=True))[0] if monotone else np.inf
+            solutions.limit(nodes.pools.min(keepdims=True))[0] if monotone else np.inf
         )
         self._arrays = self._arrays or devices.share(
             join.Lists(*self._by_most_pools(), *self._by_pairs(limit))
         )
-        chosen, shared, pace = (
+        chosen, shared, chunking = (
             pad(nodes.chosen, size),
             (self._arrays, turn),
-            devices.pace(64 * self._size),
+            devices.chunking(64 * self._size),
         )
         flags = devices.launch(
             join.prune,
             (chosen, np.arange(size) < len(nodes)),
             *shared,
             limit,
-            pace=pace,
+            chunking=chunking,
             code=self._code,
         )
         run = functools.partial(
@@ -136,12 +136,12 @@ class LayoutTree(Tree):
             join.survivors,
             (chosen, flags),
             *shared,
-            page=_PAGE,
-            pace=pace,
+            page=tuning.PAGE,
+            chunking=chunking,
             code=self._code,
         )
-        chosen, bound = devices.pages(run, flags.total, _PAGE) or (chosen[:0], np.zeros(0))
-        shortlist.monitor.discard(len(nodes) * len(self._lists[int(turn)]) - len(chosen))
+        chosen, bound = devices.pages(run, flags.total, tuning.PAGE) or (chosen[:0], np.zeros(0))
+        solutions.monitor.discard(len(nodes) * len(self._lists[int(turn)]) - len(chosen))
 
         path = np.bitwise_or.reduce([paths[at] for paths, at in zip(self._paths, chosen.T)])
         pools = np.max([pools[at] for pools, at in zip(self._pools, chosen.T)], axis=0)
@@ -149,8 +149,10 @@ class LayoutTree(Tree):
         if not monotone:
             bound[:] = -np.inf
         elif last and len(self._lists) == 2:
-            lower, *reached = self._pairs.bounds((0, 1), chosen)
-            shortlist.note(*reached)
+            lower, *reached = self._pairs.bounds(
+                (0, 1), chosen, (tuning.PAIRS_TO_LAUNCH, tuning.PAIRS_TO_COMPILE)
+            )
+            solutions.note(*reached)
             bound = np.maximum(bound, lower)
         return Layouts(
             path, bound, pools, np.full(len(path), LAID_OUT if last else int(turn) + 1), chosen

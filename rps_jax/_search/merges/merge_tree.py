@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from rps_jax._base import tuning
 from rps_jax._base.arrays import ragged, starts
 from rps_jax._search.frontier import Tree
 from rps_jax._search.merges.groups import Pools, leaders
 from rps_jax._search.nodes import LEAF, Merged, Nodes
-from rps_jax._search.shortlist import Shortlist
+from rps_jax._search.solutions import Solutions
 
 MOST_POOLS = 2**16 - 2  # of one layout: a path names them in two bytes
-_ENTRIES = 2**21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +41,10 @@ class MergeTree(Tree):
         pools: Pools,
         groups: np.ndarray,  # [G, k] those that may be chosen
         reduced: np.ndarray,  # [G]
-        prices: np.ndarray,  # [pools]
+        duals: np.ndarray,  # [pools]
         bounds: np.ndarray,  # [T]
     ) -> None:
-        self._sigmas, self._pools, self._prices, self._bounds = sigmas, pools, prices, bounds
+        self._sigmas, self._pools, self._duals, self._bounds = sigmas, pools, duals, bounds
         self._sizes = pools.counts.sum(1)
         self._first = starts(self._sizes)
         self._width = int(self._sizes.max())
@@ -65,36 +65,36 @@ class MergeTree(Tree):
         turns = self._turn[leaders(options)]
         order = np.argsort(turns, kind="stable")
         self._options = options[order]
-        self._costs = np.concatenate([prices[self._free], reduced])[order]
+        self._costs = np.concatenate([duals[self._free], reduced])[order]
         # By turn: the options that the pool leads, and the end of its patch's options.
         self._begin = np.searchsorted(turns[order], np.arange(len(pools) + 1))
         self._patch_end = np.cumsum(np.bincount(patch))[patch[queue]]
         self._busiest = int((self._begin[self._patch_end] - self._begin[:-1]).max())
 
-    def roots(self, shortlist: Shortlist) -> MergeNodes:
+    def roots(self, solutions: Solutions) -> MergeNodes:
         pools, layouts = self._pools, np.arange(len(self._sizes))
         place = np.arange(len(pools)) - self._first[pools.layout]
         groups = np.zeros((len(layouts), self._width), np.uint16)
         groups[pools.layout, place] = np.where(self._free, 0, place + 1)
         left = np.zeros_like(pools.counts)
         np.add.at(left, (pools.layout, pools.profile), self._free)
-        paid = self._bounds + np.bincount(pools.layout, np.where(self._free, 0, self._prices))
+        paid = self._bounds + np.bincount(pools.layout, np.where(self._free, 0, self._duals))
         path = np.hstack([self._sigmas, np.zeros((len(layouts), 2 * self._width), np.uint8)])
         return self._nodes(path, layouts, paid, groups, left, self._sizes - left.sum(1))
 
-    def width(self, nodes: Nodes, shortlist: Shortlist) -> int:
-        affordable = max(1, _ENTRIES // (self._width + self._busiest))
-        top = shortlist.goal.top
+    def width(self, nodes: Nodes, solutions: Solutions) -> int:
+        affordable = max(1, tuning.MERGE_ENTRIES // (self._width + self._busiest))
+        top = solutions.goal.top
         # With `top`, a dive just wider than it soon finds a tight limit.
         return affordable if top is None else min(affordable, max(64, top + top // 4))
 
-    def expand(self, nodes: Nodes, shortlist: Shortlist) -> MergeNodes:
+    def expand(self, nodes: Nodes, solutions: Solutions) -> MergeNodes:
         assert isinstance(nodes, MergeNodes)
         turn = self._first[nodes.layout] + nodes.depth
         parent, option = self._open_options(nodes, turn, turn + 1)
         paid = nodes.paid[parent] + self._costs[option]
-        keep = paid <= shortlist.limit(nodes.pools)[parent]
-        shortlist.monitor.discard(len(keep) - int(keep.sum()))
+        keep = paid <= solutions.limit(nodes.pools)[parent]
+        solutions.monitor.discard(len(keep) - int(keep.sum()))
         parent, members, paid = parent[keep], self._options[option[keep]], paid[keep]
 
         layout, groups, path = nodes.layout[parent], nodes.groups[parent], nodes.path[parent]
@@ -125,7 +125,7 @@ class MergeTree(Tree):
         nodes = MergeNodes(
             path, paid.copy(), formed + left.max(1), depth, groups, layout, paid, left
         )
-        step = max(1, _ENTRIES // (left.shape[1] * self._busiest + self._width))
+        step = max(1, tuning.MERGE_ENTRIES // (left.shape[1] * self._busiest + self._width))
         for first in range(0, len(going), step):
             some = going[first : first + step]
             nodes.bound[some] += self._still_to_pay(nodes, some)

@@ -7,18 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from rps_jax._base import tuning
 from rps_jax._geometry.switches import adjacent
-from rps_jax._kernels.merges import blocks
 from rps_jax._runtime.devices import Devices, pad
+from rps_jax._search.enumeration.padding import Padding
+from rps_jax._search.merges.kernels import blocks
 from rps_jax._search.merges.stack import stack
 from rps_jax._search.nodes import Nodes
-from rps_jax._search.profile.padding import Padding
 from rps_jax._search.task import Block, Scoring
-
-_CAPACITIES = (16, 64, 256)  # pools of one profile; a pair with more is not worth bounding
-_WORTH_COMPILING = 2**11  # layouts: fewer are quicker to merge than a kernel is to compile
-_WORTH_A_LAUNCH = 2**9  # if the pair is the whole block
-_SIGMAS = 2**10  # of one profile, laid out at once
 
 
 class Pairs:
@@ -40,19 +36,22 @@ class Pairs:
         self.pools = [np.append(1, found.pools) for found in lists]
 
     def bounds(
-        self, pair: tuple[int, int], places: np.ndarray
+        self, pair: tuple[int, int], places: np.ndarray, worth: tuple[int, int] = (1, 1)
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """[B, 2] -> as `blocks.pair_bounds`, for the pair's share of the penalty."""
+        """[B, 2] -> as `blocks.pair_bounds`, for the pair's share of the penalty.
+
+        Too few to be `worth` it are left unbounded: so many of the smallest capacity, or of others.
+        """
         most = np.maximum(*(self.pools[side][at] for side, at in zip(pair, places.T)))
         lower, upper = np.full(len(places), -np.inf), np.full(len(places), np.inf)
-        choice = np.searchsorted(_CAPACITIES, most)
-        launch = _WORTH_A_LAUNCH if len(self._lists) == 2 else _WORTH_A_LAUNCH // 2
-        for index, capacity in enumerate(_CAPACITIES):
+        choice = np.searchsorted(tuning.PAIR_CAPACITIES, most)
+        for index, capacity in enumerate(tuning.PAIR_CAPACITIES):
             chosen = np.flatnonzero(choice == index)
-            if len(chosen) < (_WORTH_COMPILING if index else launch):
+            if len(chosen) < worth[index > 0]:
                 continue
             ranks = [
-                np.unique(column, return_inverse=True)[1] // _SIGMAS for column in places[chosen].T
+                np.unique(column, return_inverse=True)[1] // tuning.PAIR_SIGMAS
+                for column in places[chosen].T
             ]
             tile = ranks[0] * (1 + ranks[1].max()) + ranks[1]
             for some in np.split(
@@ -93,13 +92,16 @@ class Pairs:
 
     def _refine(self, edges: list[tuple[int, int]], tables: list[np.ndarray], limit: float) -> None:
         """Best first, since raising one pair's least lowers what the others can afford."""
-        done, count = [~np.isfinite(table) for table in tables], 2**9
+        done, count = [~np.isfinite(table) for table in tables], tuning.PAIRS_TO_LAUNCH
         while True:
             slack, busy = limit - sum(table.min() for table in tables), False
             for edge, table, known in zip(edges, tables, done):
                 wanted = np.flatnonzero(~known & (table <= table.min() + slack))
                 wanted = wanted[np.argsort(table.flat[wanted])[:count]]
-                lower, *_ = self.bounds(edge, np.column_stack(np.divmod(wanted, len(table))))
+                # A full batch has more behind it, so only the last may be too few to bound.
+                worth = 1 if len(wanted) == count or count > tuning.PAIRS_TO_LAUNCH else count // 2
+                places = np.column_stack(np.divmod(wanted, len(table)))
+                lower, *_ = self.bounds(edge, places, (worth, worth))
                 table.flat[wanted], known.flat[wanted] = np.maximum(table.flat[wanted], lower), True
                 busy |= len(wanted) == count
             if not busy:
@@ -109,8 +111,8 @@ class Pairs:
     def _bounds(
         self, pair: tuple[int, int], places: np.ndarray, capacity: int
     ) -> tuple[np.ndarray, ...]:
-        devices, statistics = self._devices, self._block.tallies[0].totals.shape[1]
-        listed, rows, size = [], [], _SIGMAS * len(devices.devices)
+        devices, statistics = self._devices, self._block.profile_stats[0].totals.shape[1]
+        listed, rows, size = [], [], tuning.PAIR_SIGMAS * len(devices.devices)
         for side, column in zip(pair, places.T):
             used, row = np.unique(column, return_inverse=True)
             batch = (
@@ -118,16 +120,21 @@ class Pairs:
                 np.arange(size) < len(used),
             )
             profile = jax.tree.map(lambda array: array[[side]], self._profiles)  # noqa: B023
-            pace = devices.pace(4 * self._padding.bytes(statistics, capacity))
+            chunking = devices.chunking(4 * self._padding.bytes(statistics, capacity))
             listed.append(
                 devices.launch(
-                    blocks.listed_pools, batch, profile, capacity=capacity, pace=pace, code="hasty"
+                    blocks.listed_pools,
+                    batch,
+                    profile,
+                    capacity=capacity,
+                    chunking=chunking,
+                    code="unoptimised",
                 )
             )
             rows.append(row.astype(np.int32))
         scoring, each = self._scoring.share(2 / len(self._lists)), 64 * statistics * capacity**2
         batch = np.column_stack(rows), np.ones(len(places), bool)
-        static: dict[str, Any] = {"rule": scoring.rule, "pace": devices.pace(each)}
+        static: dict[str, Any] = {"rule": scoring.rule, "chunking": devices.chunking(each)}
         found: tuple[np.ndarray, ...] = devices.map(
             blocks.pair_bounds, batch, *listed, scoring.price, each=each, chunks=64, **static
         )

@@ -1,0 +1,249 @@
+"""The rival to every partition: an account in which the features act one by one."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from rps_jax._base.arrays import ratio, segment_sums, starts
+from rps_jax._design.columns import Dummies
+from rps_jax._design.feature import Feature
+from rps_jax._models.arms import ArmsLoss
+from rps_jax._models.laws import Normal
+from rps_jax._results.problem import Problem
+
+_MOST_TERMS = 30
+_PATIENCE = 5.0  # in log posterior: accounts further than this below the best are dropped
+_MOST_AVERAGED = 64
+_ALIASED = 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Additive:
+    """The result of `RashomonSet.additive`."""
+
+    table: pd.DataFrame  # the best account's terms: `feature`, `term`, `estimate` and `se`
+    probability: float  # of such accounts, against all the partitions
+
+    def __repr__(self) -> str:
+        return f"Additive(probability={self.probability:.3g})\n{self.table!r}"
+
+
+class Term(NamedTuple):
+    feature: int
+    names: list[str]
+    columns: np.ndarray  # [levels of all features, X] in terms of the dummies
+    forms: int  # that its feature could take
+
+
+class Account(NamedTuple):
+    terms: tuple[Term, ...]
+    log_odds: float  # against no terms, with its prior
+    shrinkage: float
+
+
+def why_none(problem: Problem) -> str | None:
+    if not isinstance(problem.law, Normal):
+        return f"it rests on least squares, and model= is {problem.likelihood.name}"
+    return None
+
+
+class Rival:
+    """Forward selection on the evidence. The accounts that it meets are averaged by theirs."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, design = problem, problem.design
+        weight, scores, self._direction = _whitened(problem)
+        home, count = design.profile_of(design.cells), len(design.profiles)
+        self._weights = np.bincount(home, weight, count)
+        self._means = np.nan_to_num(
+            ratio(segment_sums(home[None], scores, count), self._weights[:, None])
+        )
+        self._explained = float(self._weights @ np.square(self._means).sum(1))
+        dummies = Dummies(design.cells, design.shape, np.arange(len(weight)))
+        each = (
+            np.bincount(home * n + c, weight, count * n).reshape(count, n)
+            for c, n in zip(design.cells.T, design.shape)
+        )
+        sums = np.hstack(list(each))
+        self._shares = np.nan_to_num(ratio(sums, self._weights[:, None]))  # [profiles, levels]
+        self._gram = dummies.gram(weight) - sums.T @ self._shares
+        centred = scores - weight[:, None] * self._means[home]
+        self._right = np.column_stack([dummies.sums(column) for column in centred.T])
+        self._level_weights, self._firsts = sums.sum(0), starts(np.array(design.shape))
+        self._variance = problem.moments.n / (2 * problem.eta) * problem.g / (1 + problem.g)
+        self._accounts = self._select()
+
+    @functools.cached_property
+    def log_evidence(self) -> float:
+        """On the scale of the partitions'. All the accounts together have the prior of one."""
+        problem, likelihood = self._problem, self._problem.likelihood
+        prior, count = problem.prior, len(problem.design.profiles)
+        sizes = np.array([profile.grid.size for profile in problem.design.profiles])
+        penalty = (
+            prior.constant
+            + prior.per_pool * count / likelihood.coefficients
+            - prior.per_pair * sizes @ sizes
+        )
+        base = (
+            (likelihood.constant - self._explained) / problem.moments.n
+            + penalty
+            + prior.surcharge(np.array(count))
+        )
+        odds = [account.log_odds for account in self._accounts]
+        return float(logsumexp(odds) - problem.eta * base) if odds else -math.inf
+
+    @property
+    def table(self) -> pd.DataFrame:
+        rows = []
+        for account in self._accounts[:1]:
+            _, estimates, covariance = self._fit(account._replace(shrinkage=1.0))
+            features = self._problem.design.features
+            names = [
+                (features[term.feature].name, name) for term in account.terms for name in term.names
+            ]
+            rows = [
+                (*name, *figures)
+                for name, *figures in zip(names, estimates, np.sqrt(covariance.diagonal()))
+            ]
+        return pd.DataFrame(rows, columns=["feature", "term", "estimate", "se"])
+
+    def predict(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[Q] means and variances."""
+        design, mean, second = (
+            self._problem.design,
+            np.zeros(len(self._gram)),
+            np.zeros_like(self._gram),
+        )
+        kept = self._accounts[:_MOST_AVERAGED]
+        for account, chance in zip(kept, softmax([each.log_odds for each in kept]) if kept else ()):
+            columns, estimates, covariance = self._fit(account)
+            mean += chance * columns @ estimates
+            second += chance * columns @ (covariance + np.outer(estimates, estimates)) @ columns.T
+        home, found, spread = (
+            design.profile_of(cells),
+            np.full((2, len(cells)), np.nan),
+            second - np.outer(mean, mean),
+        )
+        for some, block in Dummies(cells, design.shape, home).blocks():
+            block -= self._shares[home[some]]
+            found[:, some] = block @ mean, ((block @ spread) * block).sum(1).clip(0)
+        found[0] += self._problem.likelihood.centre + (self._means @ self._direction)[home]
+        found[1] += ratio(self._noise, self._weights)[home]
+        found[:, (home < 0) | np.isnan(found[1])] = np.nan
+        return found[0], found[1]
+
+    @property
+    def _noise(self) -> float:
+        return self._variance * float(self._direction @ self._direction)
+
+    def _fit(self, account: Account) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        columns = np.hstack([term.columns for term in account.terms])
+        inverse = account.shrinkage * np.linalg.pinv(
+            columns.T @ self._gram @ columns, _ALIASED, hermitian=True
+        )
+        return columns, inverse @ columns.T @ self._right @ self._direction, self._noise * inverse
+
+    def _select(self) -> list[Account]:
+        features = self._problem.design.features
+        left = [term for m, feature in enumerate(features) for term in self._terms(m, feature)]
+        offered, gram, right = (
+            len({term.feature for term in left}),
+            self._gram.copy(),
+            self._right.copy(),
+        )
+        chosen, explained, rank, accounts = tuple[Term, ...](), 0.0, 0, list[Account]()
+        while left and len(chosen) < _MOST_TERMS:
+            steps = []
+            for term in left:
+                span = slice(
+                    self._firsts[term.feature],
+                    self._firsts[term.feature] + len(features[term.feature]),
+                )
+                own = term.columns[span]
+                values, vectors = np.linalg.eigh(own.T @ gram[span, span] @ own)
+                usable = values > _ALIASED * self._level_weights[span] @ np.square(own).sum(1)
+                if usable.any():
+                    basis = term.columns @ vectors[:, usable] / np.sqrt(values[usable])
+                    gain = float(np.square(basis.T @ right).sum())
+                    account = self._weigh(
+                        (*chosen, term), explained + gain, rank + usable.sum(), offered
+                    )
+                    steps.append((account, basis, gain))
+            if not steps:
+                break
+            account, basis, gain = max(steps, key=lambda step: step[0].log_odds)
+            if (
+                account.log_odds
+                < max((each.log_odds for each in accounts), default=-math.inf) - _PATIENCE
+            ):
+                break
+            # One difference between two levels is a partition, not a rival.
+            accounts += [
+                each for each, *_ in steps if chosen or len(features[each.terms[0].feature]) > 2
+            ]
+            chosen, explained, rank, moved = (
+                account.terms,
+                explained + gain,
+                rank + basis.shape[1],
+                gram @ basis,
+            )
+            gram, right = gram - moved @ moved.T, right - moved @ (basis.T @ right)
+            left = [term for term in left if term.feature != chosen[-1].feature]
+        return sorted(accounts, key=lambda account: -account.log_odds)
+
+    def _weigh(self, terms: tuple[Term, ...], explained: float, rank: int, offered: int) -> Account:
+        """Under g-priors with g = n, n/4, … down to 2, and a uniform prior on the number of terms."""
+        n = self._problem.moments.n
+        g = n / 4.0 ** np.arange(max(1, math.floor(math.log(max(n, 2) / 2, 4)) + 1))
+        logs = g / (1 + g) * explained / (2 * self._variance) - rank * len(
+            self._direction
+        ) / 2 * np.log1p(g)
+        ways = math.log(
+            len(g) * offered * math.comb(offered, len(terms)) * math.prod(t.forms for t in terms)
+        )
+        total = np.logaddexp.reduce(logs)
+        return Account(terms, float(total) - ways, float(np.exp(logs - total) @ (g / (1 + g))))
+
+    def _terms(self, m: int, feature: Feature) -> list[Term]:
+        here = self._firsts[m] + np.arange(len(feature))
+        seen = np.flatnonzero(self._level_weights[here] > 0)
+        if len(seen) < 2 or feature.role == "stratum":
+            return []
+        forms = [
+            (
+                [f"{feature.span([level])} vs {feature.span(seen[:1])}" for level in seen[1:]],
+                np.eye(len(feature))[:, seen[1:]],
+            )
+        ]
+        if feature.is_ordered and len(feature.observed) > 2:
+            lacking = np.eye(len(feature))[:, : feature.has_missing]
+            forms.append(
+                (
+                    ["trend, for each level", *feature.names[: feature.has_missing]],
+                    np.column_stack([np.arange(len(feature)), lacking]),
+                )
+            )
+        before, after = here[0], len(self._gram) - here[-1] - 1
+        return [
+            Term(m, names, np.pad(own, [(before, after), (0, 0)]), len(forms))
+            for names, own in forms
+        ]
+
+
+def _whitened(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights [K], centred sums [K, D], and [D] what turns their means into the estimate.
+
+    Several arms are turned into independent ones, as if each cell had the same mix of them.
+    """
+    likelihood, rule = problem.likelihood, problem.likelihood.rule
+    if not isinstance(rule, ArmsLoss):
+        return likelihood.totals[:, 0], likelihood.totals[:, [likelihood.coefficients]], np.ones(1)
+    system, weight = likelihood.totals[:, 1:-1][:, rule.equations.layout], likelihood.totals[:, 0]
+    values, vectors = np.linalg.eigh(system[..., :-1].sum(0) / weight.sum())
+    whiten = vectors[:, values > _ALIASED] / np.sqrt(values[values > _ALIASED])
+    return weight, system[..., -1] @ whiten, np.array(rule.contrast) @ whiten

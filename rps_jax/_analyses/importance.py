@@ -1,0 +1,152 @@
+"""Which features matter: the chance that each is cut, and tests that do not lean on the prior."""
+
+import collections
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rps_jax._base.arrays import ratio
+from rps_jax._design import groups
+from rps_jax._design.resampling import Split, Splits
+from rps_jax._design.sample import Sample
+from rps_jax._results.partition import Partition
+from rps_jax._results.problem import Problem
+
+_MOST_POOLS = 500  # of a partition whose cuts are tested jointly
+
+
+class Tested(NamedTuple):
+    p: np.ndarray  # [M] NaN for a feature with no split
+    splits: list[Split]
+    direct: np.ndarray  # [M] across each feature's strongest split
+    direct_se: np.ndarray
+
+
+def why_untested(problem: Problem) -> str | None:
+    if problem.law is None:
+        return "your own model defines no noise to test against"
+    return (
+        "this set was saved in format 1 or 2, so fit it again"
+        if problem.noise.squares is None
+        else None
+    )
+
+
+def tested(problem: Problem) -> Tested:
+    design, moments, noise = problem.design, problem.moments, problem.noise
+    if why_untested(problem):
+        none = np.full(len(design.shape), np.nan)
+        return Tested(none, [Split(np.nan, 0, np.zeros(n, bool)) for n in design.shape], none, none)
+    resampled = Splits(design, Sample(moments, noise), (problem.adjusting.seed, 0))
+    splits, home = resampled.strongest(), design.profile_of(design.cells)
+    direct, errors, statistics = np.full((3, len(splits)), np.nan)
+    for m, (statistic, profile, side) in enumerate(splits):
+        if np.isnan(statistic):
+            continue
+        sides = groups.pooling(moments, np.where(home == profile, side[design.cells[:, m]], -1), 2)
+        across = sides[[1]] - sides[[0]]
+        [direct[m]], [errors[m]] = (
+            groups.estimates(moments, across),
+            noise.errors(across, moments, problem.common),
+        )
+        statistics[m] = statistic
+        if (
+            noise.adjustment is not None and errors[m]
+        ):  # the covariates' coefficients are estimates too
+            alone = dataclasses.replace(noise, adjustment=None, meat=None)
+            statistics[m] *= min(1, alone.errors(across, moments, problem.common)[0] / errors[m])
+    return Tested(resampled.p_values(statistics), splits, direct, errors)
+
+
+def table(
+    problem: Problem, chances: np.ndarray, each: list[Tested], arms: pd.Index | None
+) -> pd.DataFrame:
+    """With several `arms`, each feature shows its strongest, and pays for the choice among them."""
+    design, rows = problem.design, []
+    p = np.array([found.p for found in each])
+    for m, feature in enumerate(design.features):
+        strongest = int(np.nan_to_num([found.splits[m].statistic for found in each]).argmax())
+        found, (statistic, home, side) = each[strongest], each[strongest].splits[m]
+        profile, words = design.profiles[home], None
+        if np.isfinite(statistic):
+            levels = profile.first[m] + np.arange(profile.lengths[m])
+            words = f"{feature.span(levels[side[levels]])} vs {feature.span(levels[~side[levels]])}"
+            words += f" (in {profile.name})" * (len(design.profiles) > 1)
+        adjusted = np.minimum(1, len(each) * np.fmin.reduce(p[:, m]))
+        arm = () if arms is None else (arms[strongest],)
+        rows.append(
+            (
+                feature.name,
+                max(chances[m], 0.0),
+                adjusted,
+                *arm,
+                words,
+                found.direct[m],
+                found.direct_se[m],
+            )
+        )
+    columns = [
+        "feature",
+        "probability",
+        "p",
+        *([] if arms is None else [arms.name]),
+        "split",
+        "direct",
+        "direct_se",
+    ]
+    strength = np.nan_to_num([[split.statistic for split in found.splits] for found in each]).max(0)
+    order = np.lexsort([-strength, -chances.clip(0).round(9)])
+    return pd.DataFrame([rows[m] for m in order], columns=columns)
+
+
+def within_best(best: Partition, m: int) -> float:
+    """The p-value that a feature's cuts matter within the other pieces of the best partition.
+
+    It has Bonferroni's adjustment for all the partitions with as many pools.
+    """
+    problem, parts = best._problem, best._parts
+    if best.n_pools > _MOST_POOLS:
+        return np.nan
+    moments, others = (
+        problem.moments,
+        np.delete(np.column_stack([parts.first, parts.profile]), m, axis=1),
+    )
+    sums = groups.pooling(moments, best._occupied, best.n_pools)
+    estimates, steps = groups.estimates(moments, sums), []
+    line = np.unique(others, axis=0, return_inverse=True)[1]
+    for pools in (parts.pool[line == each] for each in range(line.max() + 1)):
+        known = np.eye(best.n_pools)[pools[~np.isnan(estimates[pools])]]
+        steps += list(known[1:] - known[:1])
+    if not steps:
+        return np.nan
+    covariance, contrasts = (
+        groups.covariance(moments, problem.noise, sums, problem.common),
+        np.array(steps),
+    )
+    # Under skew a small pool can look far too precise, so none is trusted beyond the common
+    # variance.
+    common = sums.power(2) @ np.nan_to_num(ratio(problem.common, moments.weight**2))
+    covariance += np.diag((common - covariance.diagonal()).clip(0))
+    p = groups.wald(
+        contrasts @ np.nan_to_num(estimates), contrasts @ covariance @ contrasts.T, problem.noise
+    )
+    return float(np.minimum(1, p * min(_as_large(best), 10**300)))
+
+
+def _as_large(best: Partition) -> int:
+    """How many ways there are to give each profile as many pools as it has."""
+    total, cap = 1, best._problem.prior.max_features or len(best._design.shape)
+    for index, profile in enumerate(best._design.profiles):
+        wanted = int(profile.grid.pools(best._cuts[index][None])[0])
+        ways = collections.Counter({(1, 0): 1})  # by pools, and features cut
+        for axis in profile.grid.axes:
+            grown = collections.Counter[tuple[int, int]]()
+            for (pools, cut), count in ways.items():
+                for pieces, tilings in axis.tiling_counts.items():
+                    if wanted % (pools * pieces) == 0 and cut + (pieces > 1) <= cap:
+                        grown[pools * pieces, cut + (pieces > 1)] += count * tilings
+            ways = grown
+        total *= sum(count for (pools, _), count in ways.items() if pools == wanted)
+    return total

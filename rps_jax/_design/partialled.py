@@ -1,0 +1,129 @@
+"""Comparing rows across cells, once an additive fit or a learner has been taken out of them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from rps_jax._base.arrays import ratio
+from rps_jax._design import learners
+from rps_jax._design.columns import Block, Columns, Dummies
+from rps_jax._design.moments import Moments
+from rps_jax._design.regression import Regression, swallowed
+from rps_jax._design.rows import Rows
+from rps_jax._design.sample import ArmSums, Fitted, Sample, clustered, direction, noise_of
+from rps_jax._design.saturated import cell_moments, measured
+from rps_jax._design.treatment import FIRST
+
+_NONE_LEFT = 1e-9  # of the treatment's variance, or of a row's share of its standard deviation
+
+
+def of_means(rows: Rows) -> Fitted:
+    """The additive fit gives the covariates' coefficients, and the residuals."""
+    y, origin = measured(rows)
+    if rows.exposure is None:
+        regression = Regression.of(rows, _additive(rows), rows.covariates)
+        residuals = regression.residuals(y)
+    else:  # of the rates, each weighted by its exposure
+        exposed = rows.exposure * (1 if rows.weights is None else rows.weights)
+        regression = Regression.of(dataclasses.replace(rows, weights=exposed), _additive(rows), ())
+        residuals = rows.exposure * regression.residuals(y / rows.exposure)
+    if rows.covariates:
+        regression.warn_of(regression.confounded(), "features' levels")
+        y = y - regression.shift(y - y.mean())[0]
+    moments, _ = cell_moments(rows, y, origin, adjusted=bool(rows.covariates))
+    if np.abs(residuals).max() < 2.0**-36 * np.ptp(y):  # a perfect fit, but for rounding
+        residuals = np.zeros(len(y))
+    degrees = max(moments.n - regression.adjustment.rank, 0)
+    reference = moments.estimates - rows.total(residuals) / moments.weight
+    noise = noise_of(rows, moments, residuals, None, degrees, reference)
+    assert noise.squares is not None
+    noise = dataclasses.replace(
+        noise, residual=float(noise.squares[0].sum() / degrees) if degrees else 0.0
+    )
+    if rows.clusters is not None:
+        noise = clustered(rows, moments, noise, residuals, None, rows.clusters)
+    return Fitted({FIRST: Sample(moments, noise)})
+
+
+def by_least_squares(rows: Rows, known: np.ndarray | None, *, within_cells: bool) -> Fitted:
+    assert rows.treatment is not None
+    terms = [Columns(len(rows.design.cells), rows.places)] if within_cells else _additive(rows)
+    regression, given = (
+        Regression.of(rows, terms, rows.covariates),
+        rows.treatment.columns(rows.doses),
+    )
+    centred = np.array(list(map(regression.residuals, given))) if known is None else given - known
+    return _r_loss(
+        rows, regression.residuals(measured(rows)[0]), centred, regression.adjustment.rank
+    )
+
+
+def by_learners(
+    rows: Rows, known: np.ndarray | None, estimators: tuple[Any, Any] | None, seed: int
+) -> Fitted:
+    """Fixed effects of many levels are too many to learn, so least squares takes them out after."""
+    assert rows.treatment is not None
+    given, absorbed = rows.treatment.columns(rows.doses), learners.unlearnt(rows)
+    crossed = learners.CrossFit(rows, seed)
+    y = rows.outcome - crossed.outcome(estimators and estimators[0])
+    centred = given - (crossed.treatment(estimators and estimators[1]) if known is None else known)
+    if not absorbed:
+        return _r_loss(rows, y, centred, 0)
+    regression = Regression.of(rows, _additive(rows)[:1], absorbed)
+    if known is None:
+        if not any(
+            np.abs(regression.residuals(t)).max() > _NONE_LEFT**0.5 * np.ptp(t) for t in given
+        ):
+            raise swallowed(rows, "the features")
+        centred = np.array(list(map(regression.residuals, centred)))
+    return _r_loss(rows, regression.residuals(y), centred, regression.adjustment.rank)
+
+
+def _additive(rows: Rows) -> list[Block]:
+    design = rows.design
+    return [
+        Columns(1, np.zeros(len(rows.places), np.intp)),
+        Dummies(design.cells, design.shape, rows.places),
+    ]
+
+
+def _r_loss(rows: Rows, y: np.ndarray, centred: np.ndarray, rank: int) -> Fitted:
+    """From the residuals of the outcome [rows] and the treatment [D, rows]."""
+    assert rows.treatment is not None
+    spread, size = rows.treatment.columns(rows.doses).std(1, keepdims=True), len(centred)
+    centred = np.where(np.abs(centred) > _NONE_LEFT * spread, centred, 0)
+    cells, products = cell_moments(rows, y, 0.0)[0], rows.products(centred)
+    overall = products.sum(0)
+    if (
+        not spread.all()
+        or np.linalg.eigvalsh(overall / spread / spread.T)[0] < _NONE_LEFT * cells.n
+    ):
+        raise swallowed(rows, "the features")
+    common = np.linalg.solve(overall, [rows.total(t * y).sum() for t in centred])
+    residuals = y - common @ centred
+    right, errors = (
+        np.column_stack([rows.total(t * residuals) for t in centred]),
+        rows.total(residuals**2),
+    )
+    degrees, weights = max(cells.n - rank - size, 0), 1 if rows.weights is None else rows.weights
+    squares = rows.total(weights * np.square(centred * residuals).sum(0)).sum()
+    variance = float(squares / np.trace(overall) * cells.n / degrees) if degrees else 0.0
+
+    samples = {}
+    for pair in rows.treatment.pairs:
+        # The part of the indicators that bears on this contrast alone (Frisch–Waugh–Lovell).
+        contrast = direction(pair, size)
+        toward = np.linalg.solve(overall, contrast)
+        toward /= toward @ contrast
+        own, effect = toward @ centred, float(common @ contrast)
+        weight, total = rows.total(own**2), right @ toward
+        error = (errors - np.nan_to_num(ratio(total**2, weight))).clip(0)
+        moments = Moments(cells.rows, cells.mass, weight, total, error, effect)
+        noise = noise_of(rows, moments, residuals, own, degrees, np.full(len(weight), effect))
+        noise = dataclasses.replace(noise, residual=variance, outcome=float(rows.outcome.var()))
+        if rows.clusters is not None:
+            noise = clustered(rows, moments, noise, residuals, own, rows.clusters)
+        samples[pair] = Sample(moments, noise)
+    arms = ArmSums(products, right, common, float(errors.sum())) if size > 1 else None
+    return Fitted(samples, arms, (y, centred), rank)

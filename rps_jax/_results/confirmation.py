@@ -1,0 +1,184 @@
+"""A partition's pools, estimated on rows that had no part in choosing it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from rps_jax._base import checks
+from rps_jax._design import groups
+from rps_jax._design.design import tidy_frame
+from rps_jax._design.rows import Rows, prepare
+from rps_jax._design.sample import Sample, compared
+from rps_jax._design.treatment import FIRST
+from rps_jax._read.source import read_table
+from rps_jax._results.by_arm import by_arm
+from rps_jax._results.problem import Fresh, Problem
+
+_MOST_TESTED = 2000  # pools, whose covariance is held whole
+
+
+@dataclasses.dataclass(frozen=True)
+class Confirmation:
+    """The result of `confirm`. Its intervals are 95% confidence intervals."""
+
+    pools: pd.DataFrame  # the fresh `rows`, `estimate`, `se`, `lower` and `upper`, and the `first`
+    p: float  # that the pools are all alike; NaN for one pool
+    gain: float  # of the policy, for each row, over the one arm that was best overall
+    gain_se: float
+    n: int
+    left_out: dict[str, int]
+
+    def __repr__(self) -> str:
+        gain = f", gain={self.gain:.4g}, gain_se={self.gain_se:.2g}" * math.isfinite(self.gain)
+        return f"Confirmation(n={self.n:,}, p={self.p:.2g}{gain})\n{self.pools!r}"
+
+
+def confirm(
+    problem: Problem,
+    tables: Sequence[pd.DataFrame],
+    labels: Callable[[np.ndarray], np.ndarray],
+    effects: np.ndarray,
+    rows: Any,
+    cost: Any,
+    lowest: bool,
+) -> Confirmation:
+    """`tables` are the partition's pools for each arm, and `labels` gives the pools of cells."""
+    fresh, shown, chances = _fresh(problem, rows), [], []
+    pool, count = labels(fresh.cells), len(effects)
+    for pair, table in zip(problem.pairs, tables):
+        moments, noise = sample = _around_pools(compared(fresh.samples, pair), pool, count)
+        sums, common = groups.pooling(moments, pool, count), _common(sample)
+        estimate = groups.estimates(moments, sums)
+        se = np.where(np.isnan(estimate), np.nan, noise.errors(sums, moments, common))
+        results = {
+            "rows": np.bincount(pool + 1, moments.informing, count + 1)[1:].astype(int),
+            "first": table.iloc[:, len(problem.design.features) + 1].to_numpy(),
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - groups.reach(noise) * se,
+            "upper": estimate + groups.reach(noise) * se,
+        }
+        spans = {f.name: table.iloc[:, m].to_numpy() for m, f in enumerate(problem.design.features)}
+        shown.append(tidy_frame(spans, results).rename_axis("pool"))
+        known = np.flatnonzero(~np.isnan(estimate))
+        known = known[np.argsort(se[known], kind="stable")][:_MOST_TESTED]
+        steps = np.eye(len(known))[1:] - np.eye(len(known))[:1]
+        spread = groups.covariance(moments, noise, sums[known], common)
+        chances.append(groups.wald(steps @ estimate[known], steps @ spread @ steps.T, noise))
+    p = min(1, len(chances) * np.fmin.reduce(chances)) if np.isfinite(chances).any() else math.nan
+    gain, error = _gain(problem, fresh, labels, effects, cost, lowest)
+    missed = int(moments.rows[pool < 0].sum())
+    left_out = fresh.left_out | (
+        {"a profile that the set has no data for": missed} if missed else {}
+    )
+    return Confirmation(
+        by_arm(problem, shown, keep_index=True), float(p), gain, error, moments.n - missed, left_out
+    )
+
+
+def net(problem: Problem, effects: np.ndarray, cost: Any, lowest: bool) -> np.ndarray:
+    """[X, D] -> [X, 1 + D] what each arm is worth over the baseline, which comes first."""
+    return np.pad((-1 if lowest else 1) * effects, [(0, 0), (1, 0)]) - costs(problem, cost)
+
+
+def costs(problem: Problem, cost: Any) -> np.ndarray:
+    """[1 + D] over the baseline's."""
+    treatment = problem.treatment
+    if treatment is None or not treatment.arms:
+        raise ValueError(
+            "A policy chooses among arms, so it needs effect_of= with two or more of them, not a "
+            "dose. A set that was saved in format 1 or 2 must be fitted again."
+        )
+    arms = [problem.pairs[0][1], *(arm for arm, _ in problem.pairs)]
+    if not isinstance(cost, Mapping):
+        each = checks.number("cost", cost) * (np.arange(len(treatment.arms)) > 0)
+    else:
+        each = np.zeros(len(treatment.arms))
+        for arm, value in cost.items():
+            each[treatment.place(arm, "cost")] = checks.number("cost", value)
+    return each[arms] - each[arms[0]]
+
+
+def of_rows(problem: Problem, rows: Rows) -> Fresh:
+    return Fresh(rows.design.cells, problem.adjusting.regress(rows).samples, rows.left_out)
+
+
+def _fresh(problem: Problem, rows: Any) -> Fresh:
+    if problem.law is None:
+        raise ValueError(
+            f"confirm() needs standard errors, which {problem.likelihood.name} in model= does not "
+            "define. Use labels(rows) to estimate the pools yourself."
+        )
+    if problem.request is None:
+        raise ValueError(
+            "This set was saved in format 1 or 2, which confirm() cannot use. Fit it again."
+        )
+    if rows is not None:
+        table = read_table(rows, problem.request.wanted, problem.design.dialect, "rows")
+        return of_rows(
+            problem, *prepare(table, problem.request, like=(problem.design, problem.treatment))
+        )
+    if problem.held_out is None:
+        raise ValueError("confirm() needs other rows. Pass them, or fit with holdout=0.3.")
+    return problem.held_out
+
+
+def _around_pools(sample: Sample, pool: np.ndarray, count: int) -> Sample:
+    """With residuals from the pools' own estimates, unless they are from a saturated fit."""
+    moments, noise = sample
+    if noise.residual is None:
+        return sample
+    fitted = np.append(groups.estimates(moments, groups.pooling(moments, pool, count)), np.nan)
+    return Sample(moments, noise.about(fitted[pool], moments))
+
+
+def _common(sample: Sample) -> np.ndarray:
+    return sample.moments.weight * sample.noise.variance(sample.moments, warn=False)
+
+
+def _gain(
+    problem: Problem,
+    fresh: Fresh,
+    labels: Callable[[np.ndarray], np.ndarray],
+    effects: np.ndarray,
+    cost: Any,
+    lowest: bool,
+) -> tuple[float, float]:
+    if problem.treatment is None or not problem.treatment.arms:
+        return math.nan, math.nan
+    worth, arms = (
+        net(problem, effects, cost, lowest),
+        [problem.pairs[0][1], *(arm for arm, _ in problem.pairs)],
+    )
+    pool = labels(fresh.cells)
+    sizes = np.bincount(labels(problem.design.cells), problem.moments.mass, len(effects))
+    chosen, overall = (
+        np.nan_to_num(worth, nan=-np.inf).argmax(1),
+        int((sizes @ np.nan_to_num(worth)).argmax()),
+    )
+    mass = np.bincount(pool + 1, fresh.samples[FIRST].moments.mass, len(effects) + 1)[1:]
+    gain = variance = 0.0
+    for place in set(chosen.tolist()) - {overall}:
+        moments, noise = sample = _around_pools(
+            compared(fresh.samples, (arms[place], arms[overall])), pool, len(effects)
+        )
+        sums, shares = (
+            groups.pooling(moments, pool, len(effects)),
+            mass / mass.sum() * (chosen == place),
+        )
+        if np.isnan(groups.estimates(moments, sums)[shares > 0]).any():
+            return math.nan, math.nan
+        weighted, extra = (
+            sparse.csr_array(shares[None]) @ sums,
+            costs(problem, cost)[[place, overall]],
+        )
+        gain += (-1 if lowest else 1) * (weighted @ np.nan_to_num(moments.estimates))[
+            0
+        ] - shares.sum() * (extra[0] - extra[1])
+        variance += noise.errors(weighted, moments, _common(sample))[0] ** 2
+    return float(gain), math.sqrt(variance)

@@ -1,0 +1,1 @@
+"""Branch and bound over one profile, from its table of boxes."""

@@ -1,0 +1,1 @@
+"""Pure functions that build, relax, read and sum a table of boxes."""

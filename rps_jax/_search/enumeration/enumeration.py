@@ -1,0 +1,198 @@
+"""Scoring a profile's small tables on the devices, and remembering what each came to."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from rps_jax._base import tuning
+from rps_jax._base.arrays import bucket, strides
+from rps_jax._kernels.loops import Chunking
+from rps_jax._runtime.devices import Devices, pad
+from rps_jax._search.enumeration import tables
+from rps_jax._search.enumeration.kernels import dense
+from rps_jax._search.enumeration.tables import Family
+from rps_jax._search.task import Scoring, SufficientStats, check_losses
+
+
+class Census(NamedTuple):
+    """Of all the Σs in a profile's small tables, whatever their number of pools."""
+
+    lowest: float
+    at_cap: float  # the lowest score that cuts as many axes as it may; infinite if that is far off
+    log_mass: float  # log Σ exp(−eta · score)
+
+
+class Scored(NamedTuple):
+    family: Family
+    table: int  # within it
+    scores: np.ndarray  # infinite for padding
+
+
+class Enumeration:
+    """Tables are numbered family by family."""
+
+    def __init__(self, stats: SufficientStats, scoring: Scoring, devices: Devices) -> None:
+        self.stats, self.scoring, self.devices = stats, scoring, devices
+        speed = len(devices.devices) * (tuning.ACCELERATED if devices.wide else 1)
+        self.plan = tables.plan(stats, scoring, devices.monitor.memory, speed * tuning.CAPPED_WORK)
+        self._firsts = np.cumsum([0, *(family.count for family in self.plan.dense)])
+        # What is known of each table: a `Census`, or only a lower bound and no mass, or NaN.
+        self._known = np.full((len(self), 3), np.nan)
+        self._lowest = math.inf
+        self._margin = (tuning.NEGLIGIBLE + math.log(stats.sigmas)) / scoring.eta
+        self._shared: dict[int, dense.Factors] = {}
+
+    def __len__(self) -> int:
+        return int(self._firsts[-1])
+
+    @property
+    def is_counted(self) -> bool:
+        return not np.isnan(self._known).any()
+
+    def census(self) -> Census:
+        first = 0
+        while first < len(self) and not self.is_counted:
+            first, _ = self.step(first, -math.inf)
+        lowest, at_cap, _ = self._known.min(0, initial=np.inf).tolist()
+        return Census(
+            lowest, at_cap, float(np.logaddexp.reduce(self._known[:, 2], initial=-np.inf))
+        )
+
+    def every_table(self) -> Iterator[Scored]:
+        first = 0
+        while first < len(self):
+            first, found = self.step(first, math.inf)
+            yield from found
+
+    def draw(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Independent draws from the posterior: packed Σs, and their numbers of pools."""
+        log_mass, eta, drawn = self.census().log_mass, self.scoring.eta, []
+        chances = np.exp(self._known[:, 2] - log_mass)
+        counts = random.multinomial(count, chances / chances.sum())
+        for family, first, end in zip(self.plan.dense, self._firsts, self._firsts[1:]):
+            wanted, size = np.flatnonzero(counts[first:end]), self._batch(family)
+            for some in (wanted[at : at + size] for at in range(0, len(wanted), size)):
+                every = np.arange(len(some))
+                scores, _ = self._score(family, some, self._sums(family, some)[0], every)
+                for table, row in zip(some, np.asarray(scores)):
+                    odds = np.exp(eta * (row.min() - row))
+                    places = random.choice(len(row), counts[first + table], p=odds / odds.sum())
+                    drawn.append(family.sigmas(table, places))
+        (paths, pools), order = map(np.concatenate, zip(*drawn)), random.permutation(count)
+        return paths[order], pools[order]
+
+    def step(self, first: int, limit: float) -> tuple[int, list[Scored]]:
+        """Take one batch of tables. Gives the next, and those that reach `limit`, best first.
+
+        A table is scored only if its bound leaves it some chance of that, or of adding to the mass.
+        """
+        place = int(np.searchsorted(self._firsts, first, "right")) - 1
+        family, offset = self.plan.dense[place], int(self._firsts[place])
+        known = self._known[offset : offset + family.count]
+        pending = np.arange(first - offset, min(first - offset + 2**16, family.count))
+        some = pending[~(known[pending, 0] > limit)][: self._batch(family)]
+        following = offset + 1 + int((some if len(some) else pending)[-1])
+        if not len(some):
+            return following, []
+        sums, bounds = self._sums(family, some)
+        hopeful = bounds <= max(limit, self._lowest + self._margin)
+        fresh = np.isnan(known[some, 0])
+        known[some[fresh]] = np.column_stack(
+            [bounds, *np.full((2, len(some)), [[np.inf], [-np.inf]])]
+        )[fresh]
+        if not hopeful.any():
+            return following, []
+        scores, censuses = self._score(family, some, sums, np.flatnonzero(hopeful))
+        some = some[hopeful]
+        known[some] = np.asarray(censuses)[: len(some)]
+        lowest = check_losses(known[some, 0])
+        self._lowest = min(self._lowest, lowest.min())
+        order = np.argsort(lowest, kind="stable")[: np.sum(lowest <= limit)]
+        rows = np.asarray(scores) if len(order) else ()
+        return following, [Scored(family, int(some[at]), rows[at]) for at in order]
+
+    def _batch(self, family: Family) -> int:
+        devices, (rows, statistics) = self.devices, self.stats.totals.shape
+        if self.stats.cap is None:
+            return len(devices.devices)
+        each = family.bytes(statistics) + 8 * statistics * rows * devices.wide
+        size = devices.batch(family.count, each, chunks=2**10)
+        if devices.wide:
+            return size
+        affordable = max(1, tuning.DENSE_LAUNCH // 4 // (rows // 4 + family.size.rows))
+        return min(size, len(devices.devices) << affordable.bit_length() - 1)
+
+    def _sums(self, family: Family, some: np.ndarray) -> tuple[jax.Array | np.ndarray, np.ndarray]:
+        """The tables' sums, and a lower bound on each one's scores."""
+        stats, (per_loss, per_pool, per_pair) = self.stats, self.scoring.price
+        steps, unbounded = (
+            strides([kind.shape.levels for kind in family.kinds]),
+            np.full(len(some), -np.inf),
+        )
+        if stats.cap is None:
+            sums = np.zeros((1, family.size.levels, stats.totals.shape[1]))
+            levels = np.column_stack([each.levels(stats.cells) for each in family.factors(0)])
+            sums[0, levels @ steps] = stats.totals
+            return sums, unbounded
+        size, numbers = self._batch(family), np.array([k.first for k in family.kinds], np.int32)
+        sums, losses = self.devices.launch(
+            dense.marginals,
+            (pad(family.chosen[some] + numbers, size), np.arange(size) < len(some)),
+            *self._rows,
+            steps.astype(np.int32),
+            cells=family.size.levels,
+            rule=self.scoring.rule,
+            chunking=self._chunking,
+            code="scattering",
+        )
+        if not self.scoring.rule.monotone:
+            return sums, unbounded
+        floors = (
+            per_loss * np.asarray(losses)[: len(some)] + per_pool - per_pair * stats.grid.size**2
+        )
+        return sums, check_losses(floors) - self.scoring.rounding(floors)
+
+    def _score(
+        self, family: Family, some: np.ndarray, sums: jax.Array | np.ndarray, which: np.ndarray
+    ) -> tuple[jax.Array, jax.Array]:
+        size, scoring = self._batch(family), self.scoring.within(self.stats.grid.size)
+        batch = family.chosen[some[which]], which.astype(np.int32), np.ones(len(which), bool)
+        for kind in family.kinds if self.stats.cap else ():
+            if kind.first not in self._shared:
+                self._shared[kind.first] = self.devices.share(kind.arrays)
+        is_light = family.count * family.size.rows <= tuning.DENSE_LIGHT
+        found: tuple[jax.Array, jax.Array] = self.devices.launch(
+            dense.scores,
+            [pad(column, size) for column in batch],
+            sums,
+            tuple(self._shared.get(kind.first, kind.arrays) for kind in family.kinds),
+            scoring.price,
+            scoring.eta,
+            rule=scoring.rule,
+            by_size=bool(scoring.price.per_pair),
+            chunking=self._chunking,
+            code="unoptimised" if is_light else "plain",
+        )
+        return found
+
+    @property
+    def _chunking(self) -> Chunking:
+        return Chunking(None if self.devices.wide else 1)
+
+    @functools.cached_property
+    def _rows(self) -> tuple[jax.Array, jax.Array]:
+        """Each factor's levels [X, K] and the totals [K, S], padded so that new data share kernels."""
+        stats, size = self.stats, bucket(max(len(self.stats.cells), 64))
+        dtype = np.min_scalar_type(max(each.shape.levels for each in self.plan.factors))
+        self.devices.monitor.reserve(
+            size * (len(self.plan.factors) * dtype.itemsize + stats.totals[:1].nbytes)
+        )
+        levels = [pad(each.levels(stats.cells).astype(dtype), size) for each in self.plan.factors]
+        shared: tuple[jax.Array, jax.Array] = self.devices.share(
+            (np.stack(levels), pad(stats.totals, size))
+        )
+        return shared

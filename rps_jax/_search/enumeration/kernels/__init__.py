@@ -1,0 +1,1 @@
+"""Pure functions from the cells' sums to scores."""

@@ -1,0 +1,152 @@
+"""A profile's Σs as small tables: one if it has no cap, and else one for each subset of factors."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rps_jax._base import tuning
+from rps_jax._base.errors import TooLargeError
+from rps_jax._base.words import large
+from rps_jax._geometry.grid import Grid
+from rps_jax._search.enumeration import factors
+from rps_jax._search.enumeration.factors import Factor, Kind, Shape
+from rps_jax._search.task import Scoring, SufficientStats
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """The tables whose axes are of these kinds, and which therefore share a kernel."""
+
+    kinds: tuple[Kind, ...]
+
+    @functools.cached_property
+    def size(self) -> Shape:
+        """A table's cells, boxes and scores."""
+        return Shape(*map(math.prod, zip(*(kind.shape for kind in self.kinds))))
+
+    @functools.cached_property
+    def count(self) -> int:
+        return math.prod(kind.count(repeats) for kind, repeats in self._runs)
+
+    @functools.cached_property
+    def chosen(self) -> np.ndarray:
+        """[tables, k] each axis's factor, among those of its kind."""
+        chosen = np.zeros((1, 0), np.int32)
+        for more in (kind.choices(repeats) for kind, repeats in self._runs):
+            chosen = np.hstack([chosen.repeat(len(more), axis=0), np.tile(more, (len(chosen), 1))])
+        return chosen
+
+    def factors(self, table: int) -> list[Factor]:
+        return [kind.factors[at] for kind, at in zip(self.kinds, self.chosen[table])]
+
+    def bytes(self, statistics: int) -> float:
+        """To score one table."""
+        return 8.0 * (3 * statistics * self.size.pieces + 3 * self.size.rows)
+
+    def is_dense(self, statistics: int, memory: float) -> bool:
+        matrices = max(kind.shape.pieces * kind.shape.rows for kind in self.kinds)
+        return (
+            self.size.rows <= tuning.DENSE_SCORES
+            and max(matrices, statistics * self.size.pieces) <= tuning.DENSE_SUMS
+            and self.bytes(statistics) <= max(memory / 2, 4 * tuning.CACHE)
+        )
+
+    def pools(self, table: int) -> np.ndarray:
+        """[scores] 0 for padding."""
+        each = zip(self.factors(table), self.kinds)
+        padded = (np.pad(f.pools, (0, kind.shape.rows - len(f.pools))) for f, kind in each)
+        return functools.reduce(np.multiply.outer, padded).ravel()
+
+    def sigmas(self, table: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The packed Σs at these places among a table's scores, and their numbers of pools."""
+        rows = np.unravel_index(places, [kind.shape.rows for kind in self.kinds])
+        each = [(f.paths[row], f.pools[row]) for f, row in zip(self.factors(table), rows)]
+        paths, pools = zip(*each)
+        return functools.reduce(np.bitwise_or, paths), functools.reduce(np.multiply, pools)
+
+    def subsets(self) -> Iterator[tuple[int, ...]]:
+        """The sets of axes that the tables' Σs cut."""
+        for table in range(self.count):
+            each = ([*[-1] * (f.rank == 1), *f.places] for f in self.factors(table))
+            picks = ([a for a in pick if a >= 0] for pick in itertools.product(*each))
+            yield from sorted({tuple(sorted(p)) for p in picks if len(set(p)) == len(p)})
+
+    @property
+    def _runs(self) -> list[tuple[Kind, int]]:
+        runs = (list(run) for _, run in itertools.groupby(self.kinds, id))
+        return [(run[0], len(run)) for run in runs]
+
+
+class Plan(NamedTuple):
+    factors: list[Factor]
+    dense: list[Family]
+    long: list[Family]  # too large to score whole: each of their subsets is searched
+
+    def work(self, stats: SufficientStats) -> float:
+        """In rows summed and Σs scored."""
+        rows, statistics = stats.totals.shape
+        each = (
+            f.count * (rows / 4 + max(f.size.rows, f.size.pieces * statistics / 2))
+            for f in self.dense
+        )
+        subsets = (
+            f.count * math.prod(len(k.factors[-1].places) for k in f.kinds) for f in self.long
+        )
+        return sum(each) + tuning.DENSE_SCORES * float(sum(subsets))
+
+
+def whole(grid: Grid) -> Family:
+    return Family(factors.whole(grid))
+
+
+def plan(stats: SufficientStats, scoring: Scoring, memory: float, most_work: float) -> Plan:
+    if stats.cap is None:
+        return Plan([], [whole(stats.grid)], [])
+    order = _by_promise(stats, scoring)
+    cap = largest_cap(stats, most_work, memory, stats.cap, order)
+    if cap < stats.cap:
+        raise TooLargeError(
+            f"max_features={stats.cap} allows {large(stats.sigmas)} partitions of "
+            f"{len(order)} features, which are too many to score. max_features={max(cap, 1)} "
+            "allows "
+            f"{large(stats.grid.sigmas_cutting(max(cap, 1)))} and would do. Fewer features, or "
+            "fewer levels (bins=), allow a higher cap."
+        )
+    return _capped(stats, cap, order, memory)
+
+
+def largest_cap(
+    stats: SufficientStats, work: float, memory: float, most: int, order: Sequence[int] = ()
+) -> int:
+    """The highest cap, up to `most`, that takes no more than this `work`."""
+    for cap in range(1, most + 1):
+        found = _capped(stats, cap, order or range(len(stats.grid.axes)), memory)
+        tables = sum(family.count for family in found.dense + found.long)
+        if cap > 1 and (tables > tuning.CAPPED_TABLES or found.work(stats) > work):
+            return cap - 1
+    return most
+
+
+def _capped(stats: SufficientStats, cap: int, order: Sequence[int], memory: float) -> Plan:
+    kinds, statistics = factors.capped(stats.grid, cap, order), stats.totals.shape[1]
+    mixes = itertools.combinations_with_replacement(kinds, cap)
+    families = [family for family in map(Family, mixes) if family.count]
+    return Plan(
+        [factor for kind in kinds for factor in kind.factors],
+        [family for family in families if family.is_dense(statistics, memory)],
+        [family for family in families if not family.is_dense(statistics, memory)],
+    )
+
+
+def _by_promise(stats: SufficientStats, scoring: Scoring) -> list[int]:
+    """Axes that matter come first, so that an early incumbent rules out the later tables."""
+    losses = []
+    for axis, levels in zip(stats.grid.axes, stats.cells.T):
+        sums = np.column_stack([np.bincount(levels, each, axis.levels) for each in stats.totals.T])
+        losses.append(scoring.losses(sums).sum())
+    return np.argsort(np.array(losses, np.float32), kind="stable").tolist()

@@ -1,0 +1,112 @@
+"""Choosing a tree for each profile, and searching the profile with it."""
+
+from collections.abc import Callable, Sequence
+
+from rps_jax._base import tuning
+from rps_jax._runtime.devices import Devices
+from rps_jax._search.boxes.box_table import BoxTable, table_bytes
+from rps_jax._search.boxes.box_tree import BoxTree
+from rps_jax._search.checkpoint import Checkpoint
+from rps_jax._search.enumeration import tables
+from rps_jax._search.enumeration.dense_tree import DenseTree
+from rps_jax._search.enumeration.enumeration import Census, Enumeration
+from rps_jax._search.enumeration.padding import Padding
+from rps_jax._search.enumeration.segment_tree import SegmentTree
+from rps_jax._search.frontier import Tree
+from rps_jax._search.nodes import Nodes
+from rps_jax._search.search import Search
+from rps_jax._search.solutions import Goal
+from rps_jax._search.task import Block, Scoring, SufficientStats
+
+
+def is_small(stats: SufficientStats) -> bool:
+    """Whether listing every Σ is about as quick as choosing among them."""
+    return bool(stats.sigmas * stats.grid.cells * stats.totals.shape[1] <= tuning.LISTED_WORK)
+
+
+class Planner:
+    """Picks each profile's kernel from its size and the memory budget."""
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        devices: Devices,
+        kernel: str | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self.blocks, self.devices, self.forced = blocks, devices, kernel
+        self.checkpoint = checkpoint or Checkpoint()
+        profile_stats = [stats for block in blocks for stats in block.profile_stats]
+        wide, tabled = (
+            [stats for stats in profile_stats if self.kernel(stats) == kernel]
+            for kernel in ("segments", "boxes")
+        )
+        self._wide = Padding.around(wide)
+        self._enumerations: dict[tuple[int, Scoring], Enumeration] = {}
+        # If the tables might not fit side by side, each is rebuilt for every pass.
+        sizes = (table_bytes(stats, devices, stored=True) for stats in tabled)
+        self.keeps_tables = len(tabled) == 1 or sum(sizes) <= devices.monitor.memory / 2
+
+    def kernel(self, stats: SufficientStats) -> str:
+        if stats.cap is not None or stats.grid.bits == 0:
+            return "exhaustive"
+        if self.forced in ("exhaustive", "segments", "boxes"):
+            return self.forced
+        if tables.whole(stats.grid).is_dense(stats.totals.shape[1], self.devices.monitor.memory):
+            return "exhaustive"
+        return "boxes" if self._has_room(stats) else "segments"
+
+    def enumeration(self, stats: SufficientStats, scoring: Scoring) -> Enumeration:
+        """One for each profile, since it remembers what it has scored."""
+        if (key := (id(stats), scoring)) not in self._enumerations:
+            self._enumerations[key] = Enumeration(stats, scoring, self.devices)
+        return self._enumerations[key]
+
+    def censuses(self, scoring: Scoring) -> dict[int, Census]:
+        """By block, for single profiles whose every small table has been seen."""
+        each = (self._enumerations.get((id(b.profile_stats[0]), scoring)) for b in self.blocks)
+        return {
+            at: found.census()
+            for at, found in enumerate(each)
+            if found is not None and found.is_counted
+        }
+
+    def tree(self, stats: SufficientStats, scoring: Scoring) -> Tree:
+        match self.kernel(stats):
+            case "boxes":
+                return BoxTree.of(BoxTable.of(stats, scoring, self.devices))
+            case "segments":
+                return SegmentTree(stats, scoring, self.devices, self._wide)
+            case _:
+                return DenseTree(self.enumeration(stats, scoring), self._subset_tree)
+
+    def _subset_tree(self, stats: SufficientStats, scoring: Scoring) -> Tree:
+        self.devices.monitor.reserve(0 if self._has_room(stats) else float("inf"))
+        return BoxTree.of(BoxTable.of(stats, scoring, self.devices))
+
+    def _has_room(self, stats: SufficientStats) -> bool:
+        needed = table_bytes(stats, self.devices, stored=False)
+        return needed <= self.devices.monitor.memory / 2 and stats.grid.boxes <= tuning.MOST_BOXES
+
+
+class ProfileSearch(Search):
+    def __init__(
+        self,
+        name: str,
+        stats: SufficientStats,
+        scoring: Scoring,
+        planner: Planner,
+        between_steps: Callable[[], None] = lambda: None,
+    ) -> None:
+        super().__init__(name, scoring, planner.devices, planner.checkpoint, between_steps)
+        self._stats, self._planner, self._kernel = stats, planner, planner.kernel(stats)
+        self._tree: Tree | None = None
+
+    def candidates(self, goal: Goal) -> Nodes | None:
+        def grow() -> Tree:
+            return self._tree or self._planner.tree(self._stats, self._scoring)
+
+        solutions, tree = self._run(grow, goal, self._kernel)
+        if self._planner.keeps_tables or self._kernel != "boxes":
+            self._tree = tree
+        return solutions.result()

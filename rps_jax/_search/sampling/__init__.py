@@ -1,0 +1,1 @@
+"""Markov chains over a block's partitions, as a sampler and as a local search."""
