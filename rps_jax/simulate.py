@@ -1,15 +1,24 @@
-"""The paper's simulated designs, seeded, each with its truth."""
+"""Simulated studies, seeded, each with its truth: the paper's designs, and trials."""
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
 
-__all__ = ["Simulation", "best_profile", "planted", "slopes", "treatment_effects", "two_drugs"]
+__all__ = [
+    "Simulation",
+    "best_profile",
+    "planted",
+    "raw_trial",
+    "slopes",
+    "treatment_effects",
+    "trial",
+    "two_drugs",
+]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,6 +27,7 @@ class Simulation:
 
     table: pd.DataFrame  # the features, and the outcome "y"
     truth: pd.DataFrame  # a row for each cell, in the order of `cells()`: features, "pool", "mean"
+    # A trial's truth has a row for each of the table's, with its "effect".
     columns: dict[str, Any]  # `fit`'s outcome, features and controls
 
 
@@ -77,6 +87,115 @@ def slopes(per_cell: int = 10, *, seed: int = 0) -> Simulation:
     on_b = [1, 1.5, 1, 0.5, 1, -1, 1, 0, -1, 0, 0, -1]
     lines = np.column_stack([intercepts, on_age, on_a, on_b])[pool]
     return _draw(cells, pool, lines[:, 0] + (lines[:, 1:] * cells).sum(axis=1), per_cell, seed)
+
+
+def trial(
+    shape: Literal["null", "step", "smooth", "additive"] = "step",
+    levels: Iterable[int] = (5, 4, 4, 3),
+    rows: int = 2000,
+    *,
+    confounding: Literal["linear", "curved"] | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """A treatment "t" whose effect has mean 0.3 and standard deviation 0.25, in unit noise.
+
+    The effect is constant, or steps up where x0 and x1 are both high, or rises evenly with those
+    two, or has a step in each of the first four features. With `confounding`, the covariates z0 and
+    z1 drive both the treatment and the outcome, and z2 does nothing.
+    """
+    lengths, random = (
+        [checks.count("levels", length) for length in levels],
+        np.random.default_rng(seed),
+    )
+    if len(lengths) < 4:
+        raise ValueError("levels= must give four or more features their numbers of levels.")
+    x = np.array([random.integers(length, size=checks.count("rows", rows)) for length in lengths])
+    patterns = {
+        "null": 0 * x[0],
+        "step": (x[0] >= 3) & (x[1] >= 2),
+        "smooth": x[0] + x[1],
+        "additive": sum(level >= step for level, step in zip(x, (3, 2, 1, 2))),
+    }
+    if shape not in patterns or confounding not in (None, "linear", "curved"):
+        raise ValueError(
+            f"shape= must be one of {checks.listing(patterns)}, and confounding= 'linear' or "
+            "'curved'."
+        )
+    pattern = np.asarray(patterns[shape], float)
+    effect = 0.3 + (pattern - pattern.mean()) / (4 * pattern.std() or 1)
+    table = pd.DataFrame({f"x{m}": column.astype(np.int16) for m, column in enumerate(x)})
+    columns = {"outcome": "y", "features": list(table), "effect_of": "t"}
+    untreated, log_odds = (
+        0.3 * x[0] + np.sin(x[1]) / 2 + (x[2] * x[3] > 0) / 2,
+        np.zeros(len(table)),
+    )
+    if confounding:
+        z = random.normal(size=(3, len(table)))
+        table, columns["covariates"] = table.assign(z0=z[0], z1=z[1], z2=z[2]), ["z0", "z1", "z2"]
+        common = (
+            z[0] + z[1] / 2 if confounding == "linear" else 0.7 * z[0] + 1.3 * (np.abs(z[1]) - 0.8)
+        )
+        untreated, log_odds = untreated + common, 0.8 * common + (x[0] - 2) / 5
+    treated = (random.logistic(size=len(table)) < log_odds).astype(int)
+    y = untreated + effect * treated + random.normal(size=len(table))
+    return Simulation(table.assign(t=treated, y=y), pd.DataFrame({"effect": effect}), columns)
+
+
+def raw_trial(rows: int = 8000, *, seed: int = 0) -> Simulation:
+    """A trial of coaching, as twenty raw columns: numbers, text, a date, gaps and an identifier.
+
+    Coaching adds 1 to the score, or 7 for those over 50 who are seldom active. It is for
+    `discover`.
+    """
+    rows, random = checks.count("rows", rows), np.random.default_rng(seed)
+
+    def among(*values: str) -> np.ndarray:
+        odds = 1 / np.sqrt(np.arange(1, len(values) + 1))
+        return random.choice(values, rows, p=odds / odds.sum())
+
+    def gappy(values: np.ndarray) -> pd.Series:
+        return pd.Series(values).mask(random.random(rows) < 0.08)
+
+    table = pd.DataFrame(
+        {
+            "patient_id": 1000 + np.arange(rows),
+            "enrolled": pd.Timestamp("2022-01-01")
+            + pd.to_timedelta(random.integers(730, size=rows), "D"),
+            "age": random.integers(21, 71, rows),
+            "sex": among("female", "male"),
+            "region": among("north", "south", "east", "west"),
+            "clinic": among(*(f"clinic {letter}" for letter in "ABCDEFGHJKLMNP")),
+            "income": gappy(
+                among("$25,000 - $50,000", "under $25,000", "$50,000 - $100,000", "$100,000+")
+            ),
+            "education": among("secondary", "tertiary", "primary"),
+            "active": among("rarely", "never", "sometimes", "often"),
+            "smoker": among("no", "yes"),
+            "household": random.integers(1, 7, rows),
+            "bmi": gappy(random.normal(27, 4, rows).round(1)),
+            "pressure": random.normal(128, 14, rows).round(),
+            "sleep": random.normal(7, 1, rows).round(1),
+            "visits": random.poisson(2, rows),
+            "spending": (random.lognormal(5, 1, rows) * (random.random(rows) < 0.6)).round(),
+            "distance": random.exponential(8, rows).round(1),
+            "insured": random.random(rows) < 0.8,
+            "score_before": random.normal(50, 10, rows).round(1),
+            "consent": "given",
+        }
+    )
+    effect = np.where((table["age"] > 50) & table["active"].isin(["never", "rarely"]), 7.0, 1.0)
+    coached = random.random(rows) < 0.5
+    score = (
+        25
+        + 0.6 * table["score_before"]
+        - table["age"] / 10
+        + effect * coached
+        + random.normal(0, 8, rows)
+    )
+    table = table.assign(group=np.where(coached, "coaching", "control"), score=score.round(1))
+    return Simulation(
+        table, pd.DataFrame({"effect": effect}), {"outcome": "score", "effect_of": "group"}
+    )
 
 
 def _cells(**levels: range) -> pd.DataFrame:

@@ -197,7 +197,7 @@ class Rival:
         return sorted(accounts, key=lambda account: -account.log_odds)
 
     def _weigh(self, terms: tuple[Term, ...], explained: float, rank: int, offered: int) -> Account:
-        """Under g-priors with g = n, n/4, … down to 2, and a uniform prior on the number of terms."""
+        """Under g-priors with g = n, n/4, … down to 2, and any number of terms as likely."""
         n = self._problem.moments.n
         g = n / 4.0 ** np.arange(max(1, math.floor(math.log(max(n, 2) / 2, 4)) + 1))
         logs = g / (1 + g) * explained / (2 * self._variance) - rank * len(

@@ -69,7 +69,7 @@ def best(members: Members, quantity: Quantity, sign: float) -> np.ndarray:
 
     def estimates(block: int, some: slice) -> np.ndarray:
         values = members.candidates[block][some].read(cells[blocks[block]])[1]
-        values = _by_row(values, quantity, blocks[block])
+        values = by_row(values, quantity, blocks[block])
         return np.nan_to_num(sign * values, nan=-np.inf, neginf=-np.inf)
 
     def pieces(block: int) -> list[slice]:
@@ -108,14 +108,11 @@ def sample(
     spread, every = Spread(members, law), np.arange(len(quantity.row))
     parts = (pick(members.choices, chosen[some]) for some in chunks(draws, len(every) // 8))
     return np.vstack(
-        [
-            _by_row(spread.draw(part, quantity.cells[:, 0], random), quantity, every)
-            for part in parts
-        ]
+        [by_row(spread.draw(part, quantity.cells[:, 0], random), quantity, every) for part in parts]
     )
 
 
-def _by_row(values: np.ndarray, quantity: Quantity, among: np.ndarray) -> np.ndarray:
+def by_row(values: np.ndarray, quantity: Quantity, among: np.ndarray) -> np.ndarray:
     """[X, among] -> [X, their rows] averages, skipping NaN."""
     rows, row = np.unique(quantity.row[among], return_inverse=True)
     if len(rows) == len(among):

@@ -17,6 +17,7 @@ from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
 
 _MOST_CAPPED = 2**14  # cells that are listed under `max_features`
+_MOST_PANELS = 12
 _MOST_ROWS = 2**9  # of a table that averages over the less important features
 
 
@@ -44,8 +45,12 @@ class Quantity:
         average: Any = (),
         weighted: bool = False,
         where: Mapping[Hashable, Any] | None = None,
+        along: int | None = None,
     ) -> Self:
-        """`first` is a feature, a level and a baseline, or None for the cells themselves."""
+        """`first` is a feature, a level and a baseline, or None for the cells themselves.
+
+        A plot `along` a feature always shows that one, and has room for few others.
+        """
         problem, design = members.problem, members.problem.design
         if versus is not None and not (isinstance(versus, tuple | list) and len(versus) == 3):
             raise TypeError(f"versus= must be (feature, level, baseline), not {versus!r}.")
@@ -71,8 +76,18 @@ class Quantity:
             ", at ".join(step.words for step in steps),
             _MOST_CAPPED if problem.prior.max_features else MOST_LISTED,
         )
+        if along is not None and design.size(choices) > most:
+            return cls._over_rows(
+                members,
+                name,
+                steps,
+                choices,
+                shown,
+                [*fixed, along],
+                _MOST_PANELS * design.shape[along],
+            )
         if design.size(choices) > most:
-            return cls._over_rows(members, name, steps, choices, shown, fixed)
+            return cls._over_rows(members, name, steps, choices, shown, fixed, _MOST_ROWS)
         cells, signs = _terms(design.listed(choices), steps)
         flat = cells.reshape(-1, cells.shape[-1])
         in_sight = (design.profile_of(flat) >= 0).reshape(cells.shape[:2]).all(1)
@@ -94,14 +109,15 @@ class Quantity:
         choices: Sequence[np.ndarray],
         free: Sequence[int],
         fixed: Sequence[int],
+        most: int,
     ) -> Self:
-        """For a grid too large to list: by the features that matter, and over the rows' own others."""
+        """For a grid too large to list: by the features that matter, averaged over the rows."""
         problem, design, chances = members.problem, members.problem.design, members.cut_features
         shown = [m for m in free if m in fixed or m in design.profiling]
         for m in sorted(
             (m for m in free if m not in shown and chances[m] >= 0), key=lambda m: -chances[m]
         ):
-            if math.prod(len(choices[each]) for each in (*shown, m)) <= _MOST_ROWS:
+            if math.prod(len(choices[each]) for each in (*shown, m)) <= most:
                 shown.append(m)
         shown.sort()
         inside = np.ones(len(design.cells), bool)

@@ -457,7 +457,7 @@ class Reading:
 
     @functools.cached_property
     def _rival(self) -> tuple[additive.Rival, float]:
-        """Also its probability. Where the partitions cannot all be summed, the set stands for them."""
+        """Also its probability. Without `coverage`, the set stands for all the partitions."""
         if reason := additive.why_none(self._problem):
             raise ValueError(f"There is no additive account of this set: {reason}.")
         rival, whole = additive.Rival(self._problem), self._posterior.log_evidence

@@ -33,6 +33,8 @@ DENSE_LIGHT = 2**24  # scores in all, which take less time to add than to compil
 DENSE_PADDED = 2**17  # boxes or scores: so small a table is padded to a shape that others share
 JOINED_LEVELS = 16  # short axes are joined up to this, since thin products are slow
 JOINED_PIECES = 64  # and up to this, which keeps their matrices small
+FACTOR_ROWS = (4, 16, 64)  # the least to which the factors under a cap may all be padded
+FAMILY_WORK = 2**25  # Σs that could be scored in the time that one shape of table compiles
 MARGINAL_CELLS = 2**12  # one pass over the rows fills a table this large in the cache
 DENSE_LAUNCH = (
     2**24

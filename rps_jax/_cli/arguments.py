@@ -16,7 +16,7 @@ READING = (
     "missing",
     "quotes",
 )
-OUTPUTS = ("out", "report", "pools", "json")
+OUTPUTS = ("out", "report", "pools", "json", "confirm", "cost", "lowest")
 
 _LEVELS_HELP = """\
 a feature's levels, lowest first. Write a comma within a level as \\, or put the level in double
@@ -42,17 +42,26 @@ def parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "Run the paper's two-drug simulation.")
     fit = command("fit", "Find the Rashomon set of a table.")
+    discover = command("discover", "Choose the settings from a table's raw columns, and fit.")
     show = command("show", "Summarise a saved set.")
     command("benchmark", "Time a short suite on the devices here, and check it against the CPU.")
     show.add_argument("set", metavar="SET", help="a file written by --out")
-    _add_fit(fit)
-    for each in (demo, fit, show):
+    _add_fit(fit, needs_features=True)
+    _add_fit(discover, needs_features=False)
+    for each in (demo, fit, discover, show):
         add = _adder(each, "output")
         if each is not show:
             add("out", "save the set, for show or rps_jax.load", metavar="SET")
         add("report", "write a self-contained HTML page", metavar="PAGE")
         add("pools", "write the best partition's pools, as CSV or .xlsx", metavar="TABLE")
         add("json", "print one JSON object instead of the summary", action="store_true")
+        if each is not demo:
+            add = _adder(each, "checking and deciding")
+            add(
+                "confirm", "estimate the best partition's pools on these other rows", metavar="FILE"
+            )
+            add("cost", "of treating a row, or of each arm as ARM=X", nargs="+", metavar="X")
+            add("lowest", "the outcome is bad, so less is better", action="store_true")
     return top
 
 
@@ -67,7 +76,7 @@ def _adder(parser: argparse.ArgumentParser, title: str) -> Any:
     return add
 
 
-def _add_fit(fit: argparse.ArgumentParser) -> None:
+def _add_fit(fit: argparse.ArgumentParser, *, needs_features: bool) -> None:
     fit.add_argument(
         "data",
         metavar="FILE",
@@ -79,7 +88,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     add = _adder(fit, "columns")
     add("outcome", "the column to explain", required=True, metavar="NAME")
-    add("features", "the columns whose combinations are the cells", required=True, **names)
+    add(
+        "features", "the columns whose combinations are the cells", required=needs_features, **names
+    )
     add("levels", _LEVELS_HELP, **many, metavar="NAME=A,B,C")
     add("bins", "a feature's bin edges, or a number of quantile bins", **many, metavar="NAME=EDGES")
     add("controls", "features whose lowest level means off", **names)
@@ -91,6 +102,15 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("effect_of", "pool this treatment's effect, not the outcome", metavar="NAME")
     add("covariates", "adjust for these: numbers linearly, text as fixed effects", **names)
     add("absorb", "adjust for these as fixed effects, even if they are numbers", **names)
+    add("adjust", "what rows are compared with: cells, additive or learned", metavar="KIND")
+    add(
+        "propensity",
+        "the known chance of treatment: a number, a column, or ARM=X",
+        **many,
+        metavar="X",
+    )
+    add("holdout", "set this share of the rows or clusters aside, to confirm on", **number)
+    add("seed", "for the held-out rows, the folds and the resampling", **count)
     add("clusters", "groups the rows that were sampled or assigned together", metavar="NAME")
     add("weights", "survey or precision weights", metavar="NAME")
     add("frequencies", "how many identical rows each row stands for", metavar="NAME")
@@ -101,10 +121,13 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("model", "mean (the default), unequal_variance, bernoulli, poisson or linear")
     add("prior", "pools (the default) or covariance")
     add("penalty", "the cost of a pool", **number)
+    add("alpha", "raise the penalty until noise makes a cut about this often", **number)
     add("eta", "the posterior is proportional to exp(-eta * score)", **number)
     add("variance", "of the noise", **number)
     add("g", "of the g-prior", **number)
     add("max_pools", "the most pools in a partition", **count)
+
+    add("max_features", "the most features that a partition cuts in a profile", **count)
 
     add = _adder(fit, "threshold (at most one)")
     add("tau", "at least 1 - X times as probable as the best (the default, 0.95)", **number)
@@ -115,7 +138,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = _adder(fit, "running")
     add("max_size", "stop rather than build a larger set (default 1e7)", **count)
     add("time_limit", "seconds", **number)
-    add("partial", "at a limit or Ctrl-C, keep the best found so far", action="store_true")
+    add(
+        "partial",
+        "at a limit or Ctrl-C, keep the best found so far",
+        action=argparse.BooleanOptionalAction,
+    )
     add("checkpoint", "keep the search's state here, and go on from it", metavar="FILE")
     add("memory", "the search's budget in GB (default 2)", **number)
     add("devices", "a number of devices, or all", metavar="N")
@@ -130,7 +157,12 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("sheet", "a workbook's sheet, or a table in an R or zip file")
     add("decimal", "the decimal mark: . or ,", metavar="MARK")
     add("date_order", "dmy or mdy", metavar="ORDER")
-    add("missing", "further values that mean missing, such as -999", **many, metavar="VALUE")
+    add(
+        "missing",
+        "level, to keep rows that lack a feature; or values that mean missing, such as -999",
+        **many,
+        metavar="VALUE",
+    )
 
 
 def fit_arguments(flags: argparse.Namespace) -> dict[str, Any]:
@@ -138,15 +170,35 @@ def fit_arguments(flags: argparse.Namespace) -> dict[str, Any]:
     given = {name: value for name, value in vars(flags).items() if value is not None}
     for name in ("command", *OUTPUTS):
         given.pop(name, None)
+    # One flag serves both `missing=` and `read={"missing": ...}`.
+    policies = [value for value in given.get("missing", ()) if value in ("drop", "level")]
     given["read"] = {name: given.pop(name) for name in READING if name in given}
-    given["levels"] = _lists(
-        "levels", flags.levels or [], [*flags.features, *(flags.covariates or [])]
-    )
-    bins = _lists("bins", flags.bins or [], flags.features)
+    if policies:
+        given["missing"] = policies[-1]
+        given["read"]["missing"] = [value for value in flags.missing if value not in policies]
+    if flags.propensity:
+        given["propensity"] = by_arm("propensity", flags.propensity)
+    names = [*(flags.features or []), *(flags.covariates or []), *filter(None, [flags.effect_of])]
+    given["levels"] = _lists("levels", flags.levels or [], names)
+    bins = _lists("bins", flags.bins or [], names)
     given["bins"] = {name: _number(e[0]) if len(e) == 1 else e for name, e in bins.items()}
     if flags.devices is not None:
         given["devices"] = _number(flags.devices)
     return given
+
+
+def by_arm(flag: str, items: list[str]) -> float | str | dict[str, float]:
+    """A number, a column's name, or a number for each arm."""
+    try:
+        if len(items) == 1 and "=" not in items[0]:
+            return float(items[0])
+        return {arm: float(value) for arm, _, value in (item.rpartition("=") for item in items)}
+    except ValueError:
+        if len(items) == 1 and flag == "propensity":
+            return items[0]
+        raise ValueError(
+            f"--{flag} takes one number, or ARM=X for each arm, not {' '.join(items)!r}."
+        ) from None
 
 
 def _lists(flag: str, items: list[str], features: list[str]) -> dict[str, list[str]]:

@@ -33,8 +33,14 @@ def suite() -> Iterator[tuple[str, dict[str, Any]]]:
     yield "clear signal", planted([16, 16, 16], 2)
     yield "weak signal", planted([9, 9, 9, 9], 0.3)
     yield "weak and long", planted([30, 30], 0.3)
-    yield "many features", planted([3] * 10, 2, per_cell=3)
+    yield "ten features", planted([3] * 10, 2, per_cell=3)
     yield "wide", planted([2] * 14, 0.2, per_cell=2, max_pools=16, memory=0.05)
+    for name, levels, cap in [
+        ("thirty features, three cut", [5] * 30, 3),
+        ("sixty binary", [2] * 60, 3),
+    ]:
+        trial = simulate.trial(levels=levels, rows=10_000, seed=1)
+        yield name, {"data": trial.table, **trial.columns, "max_features": cap}
     unordered = planted([9, 8], 2)
     yield "unordered", unordered | {"unordered": unordered["features"][:1]}
     yield "merged pair", merged(planted([2, 40], 0.5, top=100), 1)

@@ -6,10 +6,13 @@ from rps_jax import simulate
 from rps_jax._base import checks
 from rps_jax._base.files import located, writable
 from rps_jax._cli import benchmark, cache
-from rps_jax._cli.arguments import fit_arguments
+from rps_jax._cli.arguments import by_arm, fit_arguments
 from rps_jax._cli.spreadsheet import write_table
+from rps_jax._discover import discover
 from rps_jax._fit import fit
 from rps_jax._set import RashomonSet, load
+from rps_jax._show.summary import Summary
+from rps_jax._show.verification import Asked
 
 _DEMO = """\
 The paper's two-drug simulation: four doses each of amoxicillin and ibuprofen, 20 patients for each
@@ -28,15 +31,24 @@ def run(flags: argparse.Namespace) -> str:
     if flags.command == "demo":
         rps, text = _demo()
     else:
-        rps = load(flags.set) if flags.command == "show" else fit(**fit_arguments(flags))
-        text = None
+        find = discover if flags.command == "discover" else fit
+        rps, text = (
+            load(flags.set) if flags.command == "show" else find(**fit_arguments(flags)),
+            None,
+        )
+    asked = Asked()
+    if flags.command != "demo":
+        asked = Asked(flags.confirm, by_arm("cost", flags.cost or ["0"]), flags.lowest)
+    summary = Summary(rps, asked)
     if getattr(flags, "out", None):
         rps.save(flags.out)
     if flags.report:
-        rps.report(flags.report)
+        from rps_jax._show.report import write  # which needs matplotlib
+
+        write(rps, summary, flags.report)
     if flags.pools:
         write_table(rps.map.pools, flags.pools)
-    return rps._summary.as_json() if flags.json else text or rps.summary()
+    return summary.as_json() if flags.json else text or summary.as_text()
 
 
 def _demo() -> tuple[RashomonSet, str]:
@@ -53,7 +65,7 @@ def _demo() -> tuple[RashomonSet, str]:
 
 def _check_outputs(flags: argparse.Namespace) -> None:
     """Before a long search, not after it."""
-    inputs = (getattr(flags, name, None) for name in ("data", "set"))
+    inputs = (getattr(flags, name, None) for name in ("data", "set", "confirm"))
     taken = {located(path).resolve() for path in inputs if path}
     for name in ("out", "report", "pools"):
         if path := getattr(flags, name, None):

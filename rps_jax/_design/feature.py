@@ -157,7 +157,7 @@ class Feature:
         if self.unordered or len(codes) == 1:
             return ", ".join(self.names[code] for code in codes)
         if self.has_missing and codes[0] == 0:
-            return f"{self.span(codes[1:])} or {self.names[0]}"
+            return f"{self.names[0]} or {self.span(codes[1:])}"
         return f"{self.names[codes[0]]} to {self.names[codes[-1]]}"
 
     def _range(self, first: int, last: int) -> str:

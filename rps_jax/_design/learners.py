@@ -1,12 +1,16 @@
 """Cross-fitted predictions of the outcome and the treatment from the raw columns."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from rps_jax._base import checks
+from rps_jax._base.arrays import starts
 from rps_jax._design import lots
 from rps_jax._design.rows import Rows
 from rps_jax._design.study import Variable, filled
@@ -17,7 +21,12 @@ _CURVED = 10  # distinct values, with which a number gets a spline
 _KNOTS = 5
 _RIDGES = (3.0, 100.0)  # each about as strong as so many rows
 _PREDICTABLE = 8.0  # n R², below which a treatment is left at its mean
+_TREE_BINS = 32
 _MOST_BOOSTED = 2**16  # rows that trees are grown on
+
+_learnt = contextvars.ContextVar[dict[bytes, tuple[np.ndarray, float]] | None](
+    "learnt", default=None
+)
 
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]  # rows to learn from, rows to predict
 
@@ -29,6 +38,16 @@ def unlearnt(rows: Rows) -> list[Variable]:
         for each in rows.covariates
         if each.is_grouping and (each.values.max() >= _MOST_DUMMIES or each is rows.clusters)
     ]
+
+
+@contextlib.contextmanager
+def remembering() -> Iterator[None]:
+    """For several fits of one table, so that the built-in learner need not learn it again."""
+    token = _learnt.set({})
+    try:
+        yield
+    finally:
+        _learnt.reset(token)
 
 
 class CrossFit:
@@ -88,6 +107,15 @@ class CrossFit:
         return np.asarray(curve.predict_proba(score)[:, 1])
 
     def _blend(self, target: np.ndarray) -> tuple[np.ndarray, float]:
+        if (learnt := _learnt.get()) is None:
+            return self._learn(target)
+        content = (target, self._x, self._fold, np.zeros(0) if self._mass is None else self._mass)
+        key = hashlib.sha256(b"".join(each.tobytes() for each in content)).digest()
+        if key not in learnt:
+            learnt[key] = self._learn(target)
+        return learnt[key]
+
+    def _learn(self, target: np.ndarray) -> tuple[np.ndarray, float]:
         """The non-negative blend of ridge regressions and boosted trees, and its n R²."""
         from scipy.optimize import nnls
         from sklearn.ensemble import HistGradientBoostingRegressor
@@ -95,9 +123,9 @@ class CrossFit:
 
         trees = HistGradientBoostingRegressor(
             max_depth=3,
-            max_iter=int(np.clip(np.sqrt(len(target)), 30, 120)),
-            learning_rate=0.12,
-            max_bins=63,
+            max_iter=int(np.clip(np.sqrt(len(target)) / 3, 20, 60)),
+            learning_rate=0.2,
+            max_bins=_TREE_BINS,
             early_stopping=False,
             random_state=self._seed,
         )
@@ -106,8 +134,8 @@ class CrossFit:
         def departures(train: np.ndarray, test: np.ndarray) -> np.ndarray:
             y, mass = target[train], None if self._mass is None else self._mass[train]
             some, copies = slice(_MOST_BOOSTED), np.tile(y[:, None], len(_RIDGES))
-            trees.fit(self._x[train[some]], y[some], None if mass is None else mass[some])
-            found = [trees.predict(self._x[test])]
+            trees.fit(self._coarse[train[some]], y[some], None if mass is None else mass[some])
+            found = [trees.predict(self._coarse[test])]
             for x in self._bases:
                 ridge = Ridge(
                     np.array(_RIDGES) * (1 if mass is None else mass.mean()), copy_X=False
@@ -164,8 +192,22 @@ class CrossFit:
         return np.concatenate(found)[np.argsort(np.concatenate(folds))]
 
     @functools.cached_property
+    def _coarse(self) -> np.ndarray:
+        """Binned once, which spares the trees doing so for every fold."""
+
+        def binned(column: np.ndarray) -> np.ndarray:
+            values, rank, counts = np.unique(column, return_inverse=True, return_counts=True)
+            return (
+                rank
+                if len(values) <= _TREE_BINS
+                else (starts(counts) * _TREE_BINS // len(rank))[rank]
+            )
+
+        return np.column_stack(list(map(binned, self._x.T))).astype(float)
+
+    @functools.cached_property
     def _bases(self) -> list[np.ndarray]:
-        """Straight lines; and with those, a spline for each number and steps for each short scale."""
+        """Straight lines; and also a spline for each number and steps for each short scale."""
         from sklearn.preprocessing import SplineTransformer
 
         straight, curves = (self._x - self._x.mean(0)) / self._x.std(0), []

@@ -48,6 +48,7 @@ class Levelled:
                 [n for v in declared for n in (v if isinstance(v, Mapping) else [v])],
             )
         self._declared = None if declared is None else self._check_declared(declared)
+        self._labelled = column.table.labelled.get(column.values.name, {})
         self.numbers = None  # what the levels stand for, if they are bins
         if len(column.values) > 4 * _GLANCE:  # spares us listing millions of identifiers
             start = dataclasses.replace(column, values=column.values.iloc[:_GLANCE])
@@ -71,7 +72,9 @@ class Levelled:
             )
             feature = self._discover(distinct)
         else:
-            feature = Feature(self.name, self._role, self._declared, _meanings(self._declared))
+            numbers = tuple(map(self._labelled.get, self._declared))
+            values = _meanings(self._declared) if None in numbers else numbers
+            feature = Feature(self.name, self._role, self._declared, values)
         feature = dataclasses.replace(feature, unordered=self._unordered, aliases=self._aliases)
         if feature.values is None:
             _report_spellings(feature, distinct)

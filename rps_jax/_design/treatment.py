@@ -76,7 +76,7 @@ class TreatmentColumn:
             self.missing = self._levelled.missing
 
     def learn(self, rows: np.ndarray, like: Treatment | None) -> tuple[Treatment, np.ndarray]:
-        """Also [rows] the dose, or the arm's place. It is `like` an earlier one, if that is given."""
+        """Also [rows] the dose, or the arm's place. It may have to be `like` an earlier one."""
         name = self._column.name
         if self._levelled is None:
             return self._numeric(self._numbers[rows], like)

@@ -38,7 +38,7 @@ def mean(moments: Moments, variance: float, name: str = "mean") -> Likelihood:
 def precisions(
     moments: Moments, variance: float, plain: float, *, known: bool
 ) -> tuple[np.ndarray, float]:
-    """[K] each cell's, shrunk towards that of `plain`; and the variance once rows are so weighted."""
+    """[K] each cell's, shrunk towards that of `plain`; and the variance of rows so weighted."""
     factors = (moments.rows + 3) / (moments.error + 4 * plain)
     factors *= moments.n / (factors @ moments.mass)
     if not known:

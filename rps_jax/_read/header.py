@@ -18,6 +18,7 @@ class Wanted:
     levels: tuple[Any, ...] = ()  # values that should appear in them
     spelt: tuple[Hashable, ...] = ()  # those of them in which 01 and 1 may be different codes
     either: tuple[Hashable, ...] = ()  # columns of numbers or of groups, whichever they hold
+    rest: bool = False  # whether every other column is wanted, as one of `either`
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
@@ -26,8 +27,18 @@ class Wanted:
     def places(
         self, header: Sequence[Hashable], among: Sequence[Hashable] | None = None
     ) -> list[int]:
+        if self.rest and among is None:
+            return list(range(len(header)))
         names = self.columns if among is None else among
         return sorted({place for name in names for place in matches(name, header)})
+
+    def undecided(self, header: Sequence[Hashable]) -> list[int]:
+        """The places of the columns that may hold numbers or groups."""
+        if not self.rest:
+            return self.places(header, self.either)
+        return sorted(
+            {*range(len(header))} - {*self.places(header, (*self.numeric, *self.levelled))}
+        )
 
     def all_in(self, header: Sequence[Hashable]) -> bool:
         return all(matches(name, header) for name in self.columns)

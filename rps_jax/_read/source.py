@@ -22,6 +22,8 @@ def read_table(data: Any, wanted: Wanted, dialect: Dialect, argument: str = "dat
     if isinstance(data, Table):
         return data
     if isinstance(data, str | os.PathLike):
+        if parquet.is_folder(located(data)):
+            return parquet.read_folder(located(data), wanted, dialect)
         file = File.at(located(data), dialect)
         table = next((f for f in _FORMATS if f.holds(file)), delimited).read(file, wanted, dialect)
         if not len(table.frame):

@@ -6,7 +6,7 @@ import datetime
 import functools
 import itertools
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class Table:
     place: Callable[[Any], str]  # a row's label in the frame -> "line 7", for messages
     typed: bool = True  # whether text was meant as text
     witness: Callable[[], tuple[str, str] | None] = lambda: None  # as `marks.witness`
+    # For a column whose numbers were replaced by labels, the number of each label.
+    labelled: Mapping[Hashable, Mapping[Any, float]] = dataclasses.field(default_factory=dict)
 
     def column(self, name: Hashable, argument: str) -> "Column":
         header = self.frame.columns.tolist()

@@ -189,7 +189,7 @@ class Problem:
         return pool_coefficients(totals.T, self.likelihood.rule).T
 
     def score(self, totals: np.ndarray, pools: int, cells: np.ndarray | None = None) -> float:
-        """Of any partition, from its pools' `likelihood.totals`, and their `cells` if those count."""
+        """Of any partition, from its pools' `likelihood.totals`, and perhaps their `cells`."""
         prior, loss = self.prior, self.objective.scoring.losses(totals).sum()
         penalty = prior.constant + prior.per_pool * pools + prior.surcharge(np.array(pools))
         pairs = 0 if cells is None else prior.per_pair * np.sum(cells**2.0)

@@ -1,7 +1,7 @@
 """The differences that a set agrees on, and how large they are."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -30,22 +30,61 @@ class Difference:
 
 def differences(members: Members, best: Partition) -> pd.DataFrame:
     """`tables.figures`, with each row's `difference` and the share of it that is `merged`."""
-    problem, asked = members.problem, [*_across_profiles(members), *_within_profiles(members, best)]
-    found = [(each, *pairs) for each in asked[:_MOST] if (pairs := _paired(members, each))]
-    if not found:
+    asked = [*_across_profiles(members), *_within_profiles(members, best)]
+    listed, quantity = quantity_of(best, asked[:_MOST])
+    if quantity is None:
         return pd.DataFrame(
             columns=["difference", "mean", "lower", "upper", "direct", "direct_se", "merged"]
         )
+    design, merged = members.problem.design, np.zeros(len(listed))
+    if design.pool_across:
+        flat = quantity.cells.reshape(-1, len(design.shape))
+        labels = members.read(members.choices, flat)[0].reshape(len(members), -1, 2)
+        merged = quantity.average(
+            members.weights @ shares_pools(labels, design.block_of(flat).reshape(-1, 2))
+        )
+    return figures(members, quantity).assign(difference=listed, merged=merged)
+
+
+def quantity_of(
+    best: Partition, asked: Sequence[Difference]
+) -> tuple[Sequence[Difference], Quantity | None]:
+    """Those that have rows on both sides, and their quantity."""
+    if not (found := [(each, *pairs) for each in asked if (pairs := _paired(best, each))]):
+        return (), None
     listed, cells, weights = zip(*found)
-    row = np.repeat(np.arange(len(found)), list(map(len, cells)))
-    keys = np.array([each[0, 0] for each in cells])
-    quantity = Quantity(
+    row, keys = (
+        np.repeat(np.arange(len(found)), list(map(len, cells))),
+        np.array([each[0, 0] for each in cells]),
+    )
+    return listed, Quantity(
         "", np.concatenate(cells), np.array([1.0, -1.0]), row, np.concatenate(weights), keys, []
     )
-    flat = quantity.cells.reshape(-1, keys.shape[1])
-    labels = members.read(members.choices, flat)[0].reshape(len(members), -1, 2)
-    merged = members.weights @ shares_pools(labels, problem.design.block_of(flat).reshape(-1, 2))
-    return figures(members, quantity).assign(difference=listed, merged=quantity.average(merged))
+
+
+def held(best: Partition, holding: Sequence[Difference]) -> Partition:
+    """The best partition without the cuts that do not hold. Its score is not its own."""
+    design, candidates = best._design, {}
+    kept = {index: np.zeros_like(cuts) for index, cuts in best._cuts.items()}
+    for each in holding:
+        for index in each.profiles:
+            profile = design.profiles[index]
+            bits = profile.axes[profile.grid.bit_axis] == each.feature
+            if not design.features[each.feature].unordered:
+                bits &= profile.first[each.feature] + profile.grid.bit_ends[1] == each.levels[0]
+            kept[index] |= bits & best._cuts[index]
+    for block, (chosen, profiles) in enumerate(zip(best._chosen, design.blocks)):
+        if all((kept[index] == best._cuts[index]).all() for index in profiles):
+            candidates[block] = chosen
+            continue
+        sigmas = np.concatenate([np.packbits(kept[index]) for index in profiles])[None]
+        pools = sum(design.profiles[index].grid.pools(kept[index][None]) for index in profiles)
+        candidates[block] = dataclasses.replace(
+            chosen, sigmas=sigmas, groups=chosen.groups[:, :0], pools=pools
+        )
+    return Partition(
+        Members(best._problem, candidates, dict.fromkeys(candidates, np.zeros(1, int)), np.zeros(1))
+    )
 
 
 def _across_profiles(members: Members) -> Iterator[Difference]:
@@ -101,15 +140,22 @@ def _where_cut(
     return (int(below[one]), int(above[other])) if np.isfinite(width.min()) else None
 
 
-def _paired(members: Members, difference: Difference) -> tuple[np.ndarray, np.ndarray] | None:
+def _paired(best: Partition, difference: Difference) -> tuple[np.ndarray, np.ndarray] | None:
     """Pairs of cells [R, 2, M] and weights, whose average is the stratified difference of means.
 
     Within each combination of the other features, the two sides' weights are laid along one line,
-    and each stretch of it pairs the two cells that cover it.
+    and each stretch of it pairs the two cells that cover it. Among many features, few cells have
+    like ones, so the other features count only by the best partition's pieces.
     """
-    design, weight, m = members.problem.design, members.problem.moments.weight, difference.feature
-    others = np.where(np.arange(len(design.shape)) == m, 0, design.cells)
-    stratum, usable = np.unique(design.flat(others), return_inverse=True)[1], weight > 0
+    problem, design, m = best._problem, best._design, difference.feature
+    weight, others = problem.moments.weight, design.cells.copy()
+    others[:, m] = 0
+    if problem.noise.residual is None and not problem.prior.max_features:
+        keys = design.flat(others)
+    else:
+        others[:, m] = difference.baseline[0]
+        keys = best._keys(others)
+    stratum, usable = np.unique(keys, return_inverse=True)[1], weight > 0
     if difference.profiles:
         usable &= np.isin(design.profile_of(design.cells), difference.profiles)
     sides = [

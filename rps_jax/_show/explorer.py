@@ -4,12 +4,14 @@ The tables are filled in here, so that they read without scripts. `explorer.js` 
 """
 
 import json
+from collections.abc import Sequence
 
 import numpy as np
 
 from rps_jax._analyses.reading import Reading
 from rps_jax._base.arrays import ratio
 from rps_jax._base.words import counted, percent
+from rps_jax._results.by_arm import names as arm_names
 from rps_jax._results.members import Members
 from rps_jax._show.findings import Findings
 from rps_jax._show.markup import Markup, table, tag
@@ -20,12 +22,14 @@ _MOST_CELLS = 32  # that are listed one by one
 _MOST_CUTS = 300
 
 
-def explorer(rps: Reading, findings: Findings) -> Markup:
-    names, group = _groups(rps, findings)
-    affordable = min(_MOST_NUMBERS // len(names), 2**23 // len(group), _MOST_MEMBERS)
+def explorer(rps: Reading, arms: Sequence[Findings]) -> Markup:
+    names, group = _groups(rps, arms[0])
+    affordable = min(_MOST_NUMBERS // len(names), 2**23 // len(group), _MOST_MEMBERS) // len(arms)
     members = rps._members[: max(2, affordable)].copy()
     held, (cut_names, cuts, others) = float(rps.weights[: len(members)].sum()), _cuts(members)
-    estimates = _estimates(members, group, len(names))
+    estimates = np.hstack([_estimates(members.on(arm._problem), group, len(names)) for arm in arms])
+    if len(arms) > 1:
+        names = [f"{arm}: {name}" for arm in arm_names(rps._problem) for name in names]
     spread = np.nanmax(np.abs(estimates - np.nanmean(estimates)), initial=0)
     places = int(np.clip(2 - np.floor(np.log10(spread or 1)), 0, 20))
     record = {
@@ -122,7 +126,7 @@ def _groups(rps: Reading, findings: Findings) -> tuple[list[str], np.ndarray]:
             for cell in design.cells
         )
         return list(map("; ".join, words)), np.arange(len(design.cells))
-    pools = findings.pools[findings.pools["rows"] > 0]
+    pools = findings.pools[findings.pools.index.isin(rps.map._occupied)]
     return pools["name"].tolist(), pools.index.get_indexer(rps.map._occupied)
 
 
@@ -145,7 +149,9 @@ def _cuts(members: Members) -> tuple[list[str], np.ndarray, str]:
             columns.append(cuts[:, bits][members.choices[block]])
             for feature, low, high in (design.boundary(profile, bit) for bit in bits):
                 within = f" (in {profile.name})" * (len(design.profiles) > 1)
-                names.append(f"{feature.name} {feature.names[low]} | {feature.names[high]}{within}")
+                names.append(
+                    f"{feature.name} {feature.span([low])} | {feature.span([high])}{within}"
+                )
     made = np.hstack(columns)
     kept = np.argsort(np.abs(members.weights @ made - 0.5).round(9), kind="stable")[:_MOST_CUTS]
     others = (

@@ -1,4 +1,4 @@
-"""What a set has found, and what limits it, in plain sentences and the user's own names."""
+"""What a set has found, in plain sentences and the user's own names."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -7,67 +7,170 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rps_jax._analyses import importance
+from rps_jax._analyses.direct import direct
+from rps_jax._analyses.inference import Inference
 from rps_jax._analyses.quantity import Quantity
-from rps_jax._analyses.reading import Reading
 from rps_jax._analyses.tables import figures
-from rps_jax._base.words import counted, figure, listed, percent, rounded
+from rps_jax._base.words import counted, listed, rounded
+from rps_jax._design import groups
 from rps_jax._design.feature import Feature
-from rps_jax._design.rows import describe
 from rps_jax._results.members import Members
-from rps_jax._show.differences import AGREED, Difference, differences
+from rps_jax._results.partition import Partition
+from rps_jax._show import overall
+from rps_jax._show.differences import AGREED, Difference, differences, held, quantity_of
+from rps_jax._show.limits import limits
 from rps_jax._show.pools import describe_pools
+from rps_jax._show.sentences import allowed, beside, chance, signed
 
 _SHOWN = 6  # sentences of one kind
 _POOLS_SHOWN = 40
-_LOW_COVERAGE = 0.5
-_POOR_FIT = 0.001
-_UNEVEN = 3  # times another feature's design effect
+_MOST_CHECKED = 12  # groups of pooled levels
+_POOR_FIT, _CLEAR = 0.001, 0.01
 
 
 class Findings:
-    def __init__(self, rps: Reading) -> None:
-        self._rps, self._problem, self._design = rps, rps._problem, rps._design
+    def __init__(self, rps: Inference, tests: pd.DataFrame | None = None) -> None:
+        """One arm of several is judged by the `tests` of all."""
+        self._rps, self._problem, self._design, self._given = rps, rps._problem, rps._design, tests
 
     def sections(self) -> dict[str, list[str]]:
-        found = {}
-        if len(self._rps):
+        rps, found = self._rps, {}
+        if len(rps):
+            opening = [*overall.effects(rps), *overall.rival(rps), *overall.test(rps)]
+            each = (
+                sentence
+                for arm in self.arms
+                for sentence in (*arm._subgroups(), *arm._differences())
+            )
             found = {
-                "What holds across the set": [*self._effects(), *self._differences()],
+                "What holds across the set": [*opening, *dict.fromkeys(each), *self._pooled_away()],
                 "What the set agrees to pool": list(self._agreements()),
                 "Where its members disagree": self._disagreements(),
             }
-        found["What limits these conclusions"] = list(self._limits())
+        found["What limits these conclusions"] = list(
+            limits(rps, self._misfits if len(rps) else {})
+        )
         return {title: sentences for title, sentences in found.items() if sentences}
 
     @functools.cached_property
-    def pools(self) -> pd.DataFrame:
-        """The best partition's pools with the most rows, and what the whole set says of them."""
-        best = self._rps.map
-        rows = np.bincount(best._occupied, self._problem.moments.rows, best.n_pools).astype(int)
-        shown = np.sort(np.argsort(-rows, kind="stable")[:_POOLS_SHOWN])
-        group = np.where(np.isin(best._occupied, shown), best._occupied, -1)
-        found = figures(self._members, Quantity.of_groups(self._problem, group))
-        found = found.set_axis(np.unique(group[group >= 0])).reindex(shown)
-        return found.assign(
-            name=describe_pools(best, shown), rows=rows[shown], estimate=best._estimates[shown]
+    def arms(self) -> list["Findings"]:
+        return (
+            [self]
+            if self._problem.pair
+            else [Findings(arm, self._tests) for arm in self._rps._arms]
         )
+
+    @functools.cached_property
+    def pools(self) -> pd.DataFrame:
+        """The best partition's pools with the most rows, and what it says of them."""
+        return self._described(best := self._rps.map, best._member)
+
+    @functools.cached_property
+    def held(self) -> Partition:
+        """The best partition, with only the cuts that hold."""
+        return held(
+            self._rps.map, self.differences["difference"][self.differences["holds"]].tolist()
+        )
+
+    @functools.cached_property
+    def subgroups(self) -> pd.DataFrame:
+        """The largest pools of `held`, and what the whole set says of them."""
+        return self._described(self.held, self._rps._thinned)
 
     @functools.cached_property
     def differences(self) -> pd.DataFrame:
         """Strongest first, with a `name`, and whether each `holds`."""
-        found = differences(self._members, self._rps.map)
+        found = differences(self._rps._thinned, self._rps.map)
         strength = (found["mean"] / (found["upper"] - found["lower"]).replace(0, np.nan)).abs()
         found = found.loc[strength.fillna(0).sort_values(ascending=False, kind="stable").index]
-        cut = np.array([bool(each.profiles) for each in found["difference"]], bool)
-        found["holds"] = cut | (found["lower"] > 0) | (found["upper"] < 0)
+        passes = functools.cache(self._passes)
+        holds = [
+            passes(row.difference.feature)
+            if row.difference.profiles
+            else row.lower > 0 or row.upper < 0
+            for row in found.itertuples()
+        ]
+        names = [self._compared(each) + self._within(each) for each in found["difference"]]
+        return found.assign(holds=np.array(holds, bool), name=names)
+
+    def _described(self, partition: Partition, members: Members) -> pd.DataFrame:
+        problem, pool, count = self._problem, partition._occupied, partition.n_pools
+        rows = np.bincount(pool, problem.moments.informing, count).astype(int)
+        shown = np.sort(np.argsort(-rows, kind="stable")[:_POOLS_SHOWN])
+        group = np.where(np.isin(pool, shown), pool, -1)
+        found = figures(members, Quantity.of_groups(problem, group))
+        found = found.set_axis(np.unique(group[group >= 0])).reindex(shown)
+        if problem.outcomes is not None:
+            found["untreated"] = overall.untreated(problem, pool, count)[shown]
         return found.assign(
-            name=[self._compared(each) + self._within(each) for each in found["difference"]]
+            name=describe_pools(partition, shown),
+            rows=rows[shown],
+            estimate=partition._estimates[shown],
         )
 
+    @property
+    def _tests(self) -> pd.DataFrame:
+        return self._rps._importance if self._given is None else self._given
+
     @functools.cached_property
-    def _members(self) -> Members:
-        cells = len(self._design.cells) * len(self._design.features)
-        return self._rps._members.thinned(int(np.clip(2**21 // cells, 32, 2048)))
+    def _p(self) -> dict[Any, float]:
+        return dict(zip(self._tests["feature"], self._tests["p"]))
+
+    def _passes(self, m: int) -> bool:
+        """Whether a feature's cuts survive a test, where one can be had."""
+        if (
+            importance.why_untested(self._problem)
+            or self._p[self._design.features[m].name] < overall.LEVEL
+        ):
+            return True
+        arms = 1 if self._given is None else self._problem.treatment.effects
+        return importance.within_best(self._rps.map, m) * arms < overall.LEVEL
+
+    def _subgroups(self) -> Iterator[str]:
+        if self._problem.effect and 1 < self.held.n_pools <= _SHOWN:
+            for pool in self.subgroups.dropna(subset="mean").itertuples():
+                yield (
+                    f"For {pool.name} ({counted(pool.rows, 'row')}), t{self._subject[1:]} is "
+                    f"{signed(pool.mean, pool)} {beside(pool)}."
+                )
+
+    @property
+    def _subject(self) -> str:
+        if not self._problem.effect:
+            return str(self._problem.outcome)
+        return "The effect" if self._given is None else f"The effect of {self._problem.effect}"
+
+    def _way(self, row: Any) -> str:
+        """Of two negative effects, the lower is the stronger."""
+        each, moments = row.difference, self._problem.moments
+        levels = self._design.cells[:, each.feature]
+        side = np.select([np.isin(levels, each.levels), np.isin(levels, each.baseline)], [0, 1], -1)
+        sides = groups.estimates(moments, groups.pooling(moments, side, 2))
+        if not self._problem.effect or sides.mean() >= 0:
+            return "higher" if row.mean > 0 else "lower"
+        if (sides < 0).all():
+            return "weaker (less negative)" if row.mean > 0 else "stronger (more negative)"
+        return "less negative" if row.mean > 0 else "more negative"
+
+    def _pooled_away(self) -> Iterator[str]:
+        """Features that the test finds and the set does not cut."""
+        table = self._tests
+        found = table["feature"][(table["p"] < _CLEAR) & (table["probability"] < 0.5)].tolist()
+        if not found:
+            return
+        fits = self._rps.lack_of_fit()
+        left = set(fits["feature"][fits["p"] * len(self.arms) < _CLEAR])
+        if names := [str(name) for name in found if name in left]:
+            yield (
+                f"The set pools {listed(names, 8)}, though the test finds a difference there "
+                "(p < 0.01) that its cuts do not account for. See importance() for its size."
+            )
+        if names := [str(name) for name in found if name not in left]:
+            yield (
+                f"The set pools {listed(names, 8)}. The test finds a difference there (p < 0.01), "
+                "but the cuts on other features account for it."
+            )
 
     @functools.cached_property
     def _splits(self) -> pd.DataFrame:
@@ -79,42 +182,28 @@ class Findings:
             row.feature: row.p for row in self._rps.lack_of_fit().itertuples() if row.p < _POOR_FIT
         }
 
-    def _effects(self) -> Iterator[str]:
-        if not self._problem.effect:
-            return
-        everyone = Quantity.of_groups(self._problem, np.zeros(len(self._design.cells), int))
-        [overall] = figures(self._members, everyone).itertuples()
-        yield (
-            f"Over all rows, {self._problem.subject} is {_signed(overall.mean, overall)} "
-            f"{_beside(overall)}."
-        )
-        if 1 < self._rps.map.n_pools <= _SHOWN:
-            for pool in self.pools.dropna(subset="mean").itertuples():
-                yield f"For {pool.name}, it is {_signed(pool.mean, pool)} {_beside(pool)}."
-
     def _differences(self) -> Iterator[str]:
-        subject = "The effect" if self._problem.effect else str(self._problem.outcome)
-        holding = self.differences[self.differences["holds"]]
+        subject, holding = self._subject, self.differences[self.differences["holds"]]
         for row in holding.head(_SHOWN).itertuples():
             each, feature = row.difference, self._design.features[row.difference.feature]
-            way = "higher" if row.mean > 0 else "lower"
+            way = self._way(row)
             where = (
                 f"at {feature.name} {feature.span(each.levels)} than at "
                 f"{feature.span(each.baseline)}"
             )
             words = (
-                f"{subject} is {way} {where}{self._within(each)}: {_signed(row.mean, row)} on "
-                f"average {_beside(row)}."
+                f"{subject} is {way} {where}{self._within(each)}: {signed(row.mean, row)} on "
+                f"average {beside(row)}."
             )
             if row.lower < 0 < row.upper:
                 words = (
                     f"{subject} differs between "
                     f"{self._compared(each, 'and')}{self._within(each)}, but not in one "
-                    f"direction: {_signed(row.mean, row)} on average {_beside(row)}."
+                    f"direction: {signed(row.mean, row)} on average {beside(row)}."
                 )
             if each.between and each.between[1] > each.between[0] + 1:
                 words += " The cut lies somewhere from {} to {}.".format(
-                    *(feature.names[level] for level in each.between)
+                    *(feature.span([level]) for level in each.between)
                 )
             yield words + self._merged(row)
         if (more := len(holding) - _SHOWN) > 0:
@@ -122,48 +211,75 @@ class Findings:
                 f"There {'is' if more == 1 else 'are'} {counted(more, 'weaker difference')}: see "
                 "splits() and contrast()."
             )
+        others = self.differences[~self.differences["holds"]]
+        cut = (self._design.features[d.feature].name for d in others["difference"] if d.profiles)
+        untested = [f"{name} ({chance(self._p[name])})" for name in dict.fromkeys(cut)]
         if not len(holding):
-            yield f"No difference between levels holds in {AGREED:.0%} of the set's weight."
-        for row in self.differences[~self.differences["holds"]].head(_SHOWN // 2).itertuples():
+            yield "No difference between levels holds."
+        if untested:
             yield (
-                f"No clear difference on average for {row.name}: {_signed(row.mean, row)} "
-                f"{_beside(row)}.{self._merged(row)}"
+                f"The set cuts {listed(untested, 6)}, but that does not survive a test, and may be "
+                "noise."
+            )
+        for row in [row for row in others.itertuples() if not row.difference.profiles][
+            : _SHOWN // 2
+        ]:
+            yield (
+                f"No clear difference on average for {row.name}: {signed(row.mean, row)} "
+                f"{beside(row)}.{self._merged(row)}"
             )
 
     def _agreements(self) -> Iterator[str]:
-        everywhere, partly = [], []
-        for feature in self._design.features:
+        everywhere, partly, within = [], [], []
+        for m, feature in enumerate(self._design.features):
             rows = self._splits.loc[[name == feature.name for name in self._splits["feature"]]]
             ends = [
                 [feature.levels.index(level) for level in rows[end]] for end in ("below", "above")
             ]
-            chance = np.full((len(feature),) * 2, -1.0)
-            np.maximum.at(chance, tuple(np.array(ends, int)), rows["probability"].to_numpy())
-            pieces = _agreed_pieces(chance, ordered=feature.is_ordered)
+            chances = np.full((len(feature),) * 2, -1.0)
+            np.maximum.at(chances, tuple(np.array(ends, int)), rows["probability"].to_numpy())
+            pieces = _agreed_pieces(chances, ordered=feature.is_ordered)
             if pieces and len(pieces[0]) == len(feature):
-                everywhere.append(str(feature.name))
+                everywhere.append(feature.name)
             elif pieces:
-                spans = listed(
-                    [
-                        f"({feature.span(p)})" if feature.unordered else feature.span(p)
-                        for p in pieces
-                    ],
-                    12,
-                )
+                spans = listed([f"{{{feature.span(piece)}}}" for piece in pieces], 12)
+                apart = "as one group" if len(pieces) == 1 else f"as {len(pieces)} separate groups"
                 partly.append(
-                    f"It pools {feature.name} "
-                    f"{spans}{' in every profile' * (len(self._design.profiles) > 1)}."
+                    f"Within {feature.name}, it pools {spans} "
+                    f"{apart}{' in every profile' * (len(self._design.profiles) > 1)}."
                 )
+                within += [
+                    Difference(m, tuple(p[len(p) // 2 :]), tuple(p[: len(p) // 2])) for p in pieces
+                ]
         if everywhere:
-            yield f"It pools all levels of {listed(everywhere)}."
-        yield from partly
-        if (everywhere or partly) and self._misfits:
+            yield f"It pools all levels of {listed(list(map(str, everywhere)), 8)}."
+        yield from partly[:_SHOWN]
+        if len(partly) > _SHOWN:
             yield (
-                "Pooled is not equal: the data show more of "
-                f"{listed(list(map(str, self._misfits)))} than the set does."
+                f"It pools some levels of {counted(len(partly) - _SHOWN, 'more feature')}: see "
+                "splits()."
             )
-        elif everywhere or partly:
-            yield "Pooled levels may still differ, by less than these data can show."
+        yield from self._still_allowed(everywhere, within[:_MOST_CHECKED])
+
+    def _still_allowed(self, features: list[Any], within: list[Difference]) -> Iterator[str]:
+        """The widest difference that the data leave open among pooled levels."""
+        table = self._tests[self._tests["feature"].isin(features)].dropna(subset="direct_se")
+        found = [
+            (f"{row.feature} {row.split}", row.direct, row.direct_se) for row in table.itertuples()
+        ]
+        asked, quantity = quantity_of(self._rps.map, within)
+        if quantity is not None:
+            found += zip(map(self._compared, asked), *direct(self._problem, quantity).values())
+        if not (found := [each for each in found if np.isfinite(each[2])]):
+            return
+        name, estimate, se = max(found, key=lambda each: abs(each[1]) - 2 * each[2])
+        widest = max(abs(each[1]) + 1.96 * each[2] for each in found)
+        yield (
+            f"Pooled is not equal. The clearest difference among pooled levels is for {name}, "
+            "where "
+            f"the data allow {allowed(estimate, se)}. Among the comparisons checked, they allow "
+            f"differences of up to {rounded(widest, widest)}."
+        )
 
     def _disagreements(self) -> list[str]:
         doubt = (self._splits["probability"] - 0.5).abs()
@@ -174,7 +290,7 @@ class Findings:
         for row in open_cuts.head(_SHOWN - 2).itertuples():
             feature = self._design.features[self._design.index(row.feature, "feature")]
             low, high = (
-                feature.names[feature.levels.index(level)] for level in (row.below, row.above)
+                feature.span([feature.levels.index(level)]) for level in (row.below, row.above)
             )
             within = f" (in {row.profile})" * (len(self._design.profiles) > 1)
             sentences.append(
@@ -187,93 +303,6 @@ class Findings:
                 "splits()."
             )
         return sentences
-
-    def _limits(self) -> Iterator[str]:
-        rps, problem = self._rps, self._problem
-        if rps._criterion.conditions:
-            yield f"The set was narrowed to members {listed(rps._criterion.conditions)}."
-        if not len(rps):
-            yield (
-                f"The set is empty: the best score is {rps._best:.8g}. Raise threshold, or use tau."
-            )
-            return
-        check = "with whole=True in contrast, splits, cells or predict"
-        if rps.coverage is None:
-            yield (
-                "The set's share of the posterior is too costly to sum, and may be small. Call "
-                f"estimate_coverage(), and check conclusions {check}."
-            )
-        elif rps.coverage < _LOW_COVERAGE:
-            yield (
-                f"The set holds only {percent(rps.coverage)} of the posterior, so averages over it "
-                "may mislead. Widen it (tau nearer 1, or a larger epsilon or top), or check them "
-                f"{check}."
-            )
-        if self._misfits:
-            chances = [
-                f"{name} (p {'< 1e-12' if p < 1e-12 else f'= {p:.1g}'})"
-                for name, p in self._misfits.items()
-            ]
-            yield (
-                f"Lack of fit: the residuals still depend on {listed(chances)}, so the set pools "
-                "away differences that the data show. For those, trust the direct estimates, or "
-                "fit with fewer features."
-            )
-        yield from self._design_effects()
-        if (
-            len(problem.blocks) > 1
-            and any(block.sigmas > 1 for block in problem.blocks)
-            and not problem.effect
-        ):
-            yield (
-                "Each profile makes its own cuts, so a cell-by-cell difference between profiles "
-                "may "
-                "be only a mismatch of cuts. For a treatment's effect, use effect_of=."
-            )
-        if left := sum(rps.left_out.values()):
-            yield (
-                f"{counted(left, 'row')} of {left + rps.n:,} {'was' if left == 1 else 'were'} "
-                f"left out: {describe(rps.left_out.items())}."
-            )
-        if len(self._members) < len(rps):
-            yield (
-                f"The sizes and intervals here are from an even sample of {len(self._members):,} "
-                "members."
-            )
-
-    def _design_effects(self) -> Iterator[str]:
-        noise, features = self._problem.noise, self._design.features
-        if noise.inflation > 1.2:
-            yield (
-                f"Unequal weights multiply the variance by {noise.inflation:.2g}, which is "
-                "allowed for."
-            )
-        if noise.clusters is None:
-            return
-        effects = noise.design_effects(self._problem.moments, self._design)
-        each = listed(
-            [
-                f"{figure(round(e, 1))} for {f.name}"
-                for f, e in zip(features, effects)
-                if np.isfinite(e)
-            ],
-            12,
-        )
-        if each:
-            yield (
-                f"Clustering by {noise.clusters} gives design effects of {each}. The largest sets "
-                "the variance for all."
-            )
-        if (
-            each
-            and np.nanmax(effects) > _UNEVEN * max(1, np.nanmin(effects))
-            and not self._problem.effect
-        ):
-            name = features[int(np.nanargmax(effects))].name
-            yield (
-                f"That costs power on the other features. If {name} is a treatment, move it to "
-                "effect_of=."
-            )
 
     def _compared(self, difference: Difference, word: str = "against") -> str:
         feature: Feature = self._design.features[difference.feature]
@@ -316,16 +345,3 @@ def _agreed_pieces(chance: np.ndarray, *, ordered: bool) -> list[list[int]]:
             pieces.append([level])
             doubts.append(0)
     return [piece for piece in pieces if len(piece) > 1]
-
-
-def _signed(value: float, row: Any) -> str:
-    return rounded(value, row.upper - row.lower, signed=True)
-
-
-def _beside(row: Any) -> str:
-    width = row.upper - row.lower or row.direct_se
-    parts = [f"95% interval {rounded(row.lower, width)} to {rounded(row.upper, width)}"] * bool(
-        np.isfinite(row.lower)
-    )
-    error = f", standard error {rounded(row.direct_se, width)}" * bool(np.isfinite(row.direct_se))
-    return f"({'; '.join([*parts, f'direct {_signed(row.direct, row)}{error}'])})"

@@ -1,7 +1,9 @@
-"""HTML in which users' text stays text."""
+"""Sections as text, and as HTML in which users' text stays text."""
 
 import html
+import textwrap
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 
 class Markup(str):
@@ -30,3 +32,35 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], **attributes: ob
         tag("tr", tag("td", row[0], **left), *(tag("td", cell) for cell in row[1:])) for row in rows
     )
     return tag("table", tag("thead", head), tag("tbody", *body), **attributes)
+
+
+class Section(NamedTuple):
+    heading: str
+    sentences: Sequence[str] = ()
+    table: Sequence[Sequence[str]] = ()  # a header and rows, whose first column names them
+    notes: Sequence[str] = ()
+
+    def as_text(self) -> list[str]:
+        """Names come last in a table, since they may be long."""
+        widths = [max(map(len, column)) for column in zip(*self.table)][1:]
+        rows = ("  ".join([*map(str.rjust, row[1:], widths), row[0]]) for row in self.table)
+        return [
+            "",
+            self.heading,
+            *(wrapped(s, "- ") for s in self.sentences),
+            *rows,
+            *map(wrapped, self.notes),
+        ]
+
+    def as_html(self, level: str) -> Markup:
+        parts = [tag(level, self.heading)]
+        parts += [tag("ul", *(tag("li", s) for s in self.sentences))] * bool(self.sentences)
+        parts += [table(self.table[0], self.table[1:])] if self.table else []
+        return joined([*parts, *(tag("p", note, class_="note") for note in self.notes)])
+
+
+def wrapped(words: str, first: str = "", later: str | None = None) -> str:
+    later = " " * len(first) if later is None else later
+    return textwrap.fill(
+        words, 100, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+    )

@@ -16,9 +16,11 @@ import numpy as np
 import pandas as pd
 
 from rps_jax import plot
+from rps_jax._analyses.inference import Inference
 from rps_jax._analyses.reading import Reading
 from rps_jax._base.errors import CannotShowError
 from rps_jax._base.words import counted
+from rps_jax._results.partition import Partition
 from rps_jax._show.findings import Findings
 from rps_jax._show.markup import Markup, tag
 from rps_jax.plot._canvas import AS_TYPED, Elastic
@@ -26,6 +28,7 @@ from rps_jax.plot._estimates import Heatmap
 
 _LONG, _FEW_LINES = 20, 6  # levels of one feature, and combinations of the others
 _FOREST_ROWS = 16
+_FEW_FEATURES = 4
 _NAMED_CELLS = 24
 _ENOUGH_MEMBERS = 20  # to have a shape
 
@@ -33,23 +36,56 @@ _ENOUGH_MEMBERS = 20  # to have a shape
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "rps-jax", "font.family": "sans-serif"}
 
 
-def main_pictures(rps: Reading, findings: Findings) -> Iterator[Markup]:
-    design = rps._design
+def main_pictures(findings: Findings) -> Iterator[Markup]:
+    """Of what holds, for one effect."""
+    rps, design, held = findings._rps, findings._design, findings.held
     longest = int(
         np.argmax([len(f) * (f.is_ordered and f.role == "ordered") for f in design.features])
     )
     others = math.prod(design.shape) // design.shape[longest]
     is_long = design.features[longest].is_ordered and design.shape[longest] >= _LONG
-    yield _lines(rps, longest) if is_long and others <= _FEW_LINES else _heatmap(rps)
-    if rps._problem.effect and len(pools := findings.pools.dropna(subset="mean")):
+    if rps._problem.effect and len(pools := findings.subgroups.dropna(subset="mean")):
         largest = pools.nlargest(_FOREST_ROWS, "rows", keep="first").sort_index()
-        yield _forest(
-            rps, largest, rps.map.n_pools, "The effect in each pool of the best partition.", {}
+        caption = (
+            "The effect in each subgroup that holds."
+            if held.n_pools > 1
+            else "The effect over all rows: no subgroup holds."
         )
-    if len(found := findings.differences):
+        yield _forest(rps, largest, held.n_pools, caption, {})
+    if is_long and others <= _FEW_LINES:
+        yield _lines(rps, longest)
+    elif held.n_pools > 1 or len(design.features) <= _FEW_FEATURES:
+        yield _heatmap(rps, held)
+    if len(found := _not_refuted(findings.differences)):
         caption = "Differences between levels, averaged over the other features."
         yield _forest(rps, found.head(_FOREST_ROWS), len(found), caption, {"contrast": ""})
-    for feature in (f for f in design.features if f.unordered and len(f) > 2):
+
+
+def further_pictures(rps: Inference) -> Iterator[Markup]:
+    problem, design = rps._problem, rps._design
+    if len(design.features) > _FEW_FEATURES:
+        caption = "How probable it is that each feature is cut, and its adjusted p."
+        yield _figure(
+            [_image(functools.partial(plot.importance, rps), "Features by importance")], caption
+        )
+    if (
+        problem.averages
+        and problem.outcomes is not None
+        and np.count_nonzero(problem.outcomes.histogram.sum(0)) > 2
+    ):
+        caption = (
+            "Each arm's rows by their chance of treatment. Effects are known only where the arms "
+            "overlap."
+        )
+        yield _figure(
+            [_image(functools.partial(plot.overlap, rps), "Overlap of the arms")], caption
+        )
+    cut = zip(design.features, rps._members.cut_features)
+    for feature in (
+        f
+        for f, chance in cut
+        if f.unordered and len(f) > 2 and (chance > 0.05 or len(design.features) <= _FEW_FEATURES)
+    ):
         with contextlib.suppress(CannotShowError):
             yield _figure(
                 [
@@ -60,10 +96,7 @@ def main_pictures(rps: Reading, findings: Findings) -> Iterator[Markup]:
                 ],
                 "A dark square is a pair of levels that the set pools.",
             )
-
-
-def further_pictures(rps: Reading) -> Iterator[Markup]:
-    if (
+    if problem.pair and (
         1
         < rps.map.n_pools
         < sum(profile.grid.cells for profile in rps._design.profiles)
@@ -79,8 +112,14 @@ def further_pictures(rps: Reading) -> Iterator[Markup]:
         yield _figure([_image(functools.partial(plot.pools, rps), "Members by size")], caption)
 
 
-def _heatmap(rps: Reading) -> Markup:
-    heatmap = Heatmap(rps)
+def _not_refuted(differences: pd.DataFrame) -> pd.DataFrame:
+    """Without the cuts that failed their test."""
+    across = np.array([not each.profiles for each in differences["difference"]], bool)
+    return differences[differences["holds"] | across]
+
+
+def _heatmap(rps: Reading, held: Partition) -> Markup:
+    heatmap = Heatmap(rps, outlined=held)
 
     def legend(ax: Any) -> None:
         ax.figure.set_size_inches(4, 0.75)
@@ -96,8 +135,8 @@ def _heatmap(rps: Reading) -> Markup:
         for panel in heatmap.panels
     ]
     caption = (
-        "Colour is the estimate, averaged over the set. Lines outline the pools of the best "
-        "partition. Grey has no estimate, and one in brackets has no rows of its own. "
+        "Colour is the estimate, averaged over the set. Lines mark the cuts that hold. "
+        "Grey has no estimate, and one in brackets has no rows of its own. "
         f"{heatmap.left_out}"
     )
     return _figure(

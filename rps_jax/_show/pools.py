@@ -51,7 +51,7 @@ def _changes(best: Partition, other: Partition) -> tuple[list[str], list[str]]:
             feature, low, high = design.boundary(profile, bit)
             verb, word = ("cuts", "from") if other._cuts[index][bit] else ("pools", "with")
             changes.append(
-                f"{verb} {feature.name} {feature.names[low]} {word} {feature.names[high]}{within}"
+                f"{verb} {feature.name} {feature.span([low])} {word} {feature.span([high])}{within}"
             )
     for number, block in enumerate(design.blocks):
         if len(block) > 1 and best._member.choices[number][0] != other._member.choices[number][0]:

@@ -3,13 +3,14 @@
 import base64
 import hashlib
 import os
+from collections.abc import Sequence
 from importlib import resources
 
 from rps_jax import __version__
-from rps_jax._analyses.reading import Reading
+from rps_jax._analyses.inference import Inference
 from rps_jax._base.files import replacing
 from rps_jax._show.explorer import explorer
-from rps_jax._show.markup import Markup, joined, tag
+from rps_jax._show.markup import Markup, Section, joined, tag
 from rps_jax._show.pictures import further_pictures, main_pictures
 from rps_jax._show.summary import Summary
 
@@ -33,18 +34,24 @@ _CREDIT = (
 )
 
 
-def write(rps: Reading, summary: Summary, path: str | os.PathLike[str]) -> None:
+def write(rps: Inference, summary: Summary, path: str | os.PathLike[str]) -> None:
     style, script = (
         Markup(resources.files(__package__).joinpath(name).read_text("utf-8"))
         for name in ("report.css", "explorer.js")
     )
-    body = [tag("h1", summary.title()), tag("p", _INTRODUCTION, class_="note"), summary.found("h2")]
+
+    def sections(listed: Sequence[Section]) -> list[Markup]:
+        return [section.as_html("h2") for section in listed]
+
+    body = [tag("h1", summary.title()), summary.banner(), *sections(summary.opening)]
     if len(rps):
-        pictures = tag("div", *main_pictures(rps, summary.findings), class_="pictures")
-        body += [tag("h2", "In pictures"), pictures, summary.leaders("h2")]
+        pictures = [picture for arm in summary.findings.arms for picture in main_pictures(arm)]
+        body += [tag("div", *pictures, class_="pictures"), *sections(summary.checks)]
+        body += [tag("h2", "The set in detail"), tag("p", _INTRODUCTION, class_="note")]
+        body += [*sections(summary.details), summary.runners_up("h2")]
         body.append(tag("div", *further_pictures(rps), class_="pictures"))
     if len(rps) > 1:
-        body += [explorer(rps, summary.findings), tag("script", script)]
+        body += [explorer(rps, summary.findings.arms), tag("script", script)]
     body += [summary.settings("h2"), tag("footer", _CREDIT)]
     head = _HEAD.format(digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode())
     page = joined(

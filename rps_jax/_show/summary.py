@@ -3,28 +3,33 @@
 import functools
 import json
 import math
-import textwrap
 from typing import Any
 
-from rps_jax._analyses.reading import Reading
+import pandas as pd
+
+from rps_jax._analyses import additive
+from rps_jax._analyses.inference import Inference
 from rps_jax._base.words import counted, large, listed, percent, rounded
-from rps_jax._design.feature import Feature
+from rps_jax._design.feature import Feature, level_name
 from rps_jax._design.rows import describe
 from rps_jax._show.findings import Findings
-from rps_jax._show.markup import Markup, joined, table, tag
+from rps_jax._show.markup import Markup, Section, joined, tag, wrapped
 from rps_jax._show.pools import describe_changes
+from rps_jax._show.verification import Asked, Verification
 
+_METHODS = {"additive": "an additive fit on the features", "learned": "cross-fitted predictions"}
 _RUNNERS_UP = 5
-_WIDTH = 100
-_POOL_COLUMNS = ("pool", "rows", "estimate", "95% interval")
+_NAMED = 6  # features in the title
 
 
 class Summary:
-    def __init__(self, rps: Reading) -> None:
+    def __init__(self, rps: Inference, asked: Asked = Asked()) -> None:  # noqa: B008
         self._rps, self._problem, self.findings = rps, rps._problem, Findings(rps)
+        self._verification = Verification(rps, asked)
 
     def title(self) -> str:
-        features = listed([str(feature.name) for feature in self._problem.design.features])
+        names = [str(feature.name) for feature in self._problem.design.features]
+        features = listed(names) if len(names) <= _NAMED else f"{len(names)} features"
         kind = "Rashomon" if self._rps.complete else "Partial Rashomon"
         return f"{kind} set of {self._problem.subject} by {features}"
 
@@ -43,21 +48,9 @@ class Summary:
         )
 
     def as_text(self) -> str:
-        def wrapped(words: str, first: str = "", later: str | None = None) -> str:
-            later = " " * len(first) if later is None else later
-            return textwrap.fill(
-                words, _WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
-            )
-
         lines = [self.title(), *(["", wrapped(warning)] if (warning := self.warning()) else [])]
-        for heading, sentences in self._sections.items():
-            lines += ["", heading, *(wrapped(sentence, "- ") for sentence in sentences)]
-        if len(self._rps):
-            rows = [_POOL_COLUMNS, *self._pool_rows()]
-            widths = [max(len(row[column]) for row in rows) for column in (1, 2, 3)]
-            lines += ["", self._best_heading()]
-            lines += ["  ".join([*map(str.rjust, row[1:], widths), row[0]]) for row in rows]
-            lines += map(wrapped, self._pool_notes())
+        for section in [*self.opening, *self.checks, *self.details]:
+            lines += section.as_text()
         if len(self._rps) > 1:
             lines += ["", "Runners-up, and how they differ from the best"]
             for rank, (heading, changes) in enumerate(self._runners_up, 1):
@@ -65,6 +58,7 @@ class Summary:
                     f"{rank:>3}. {heading}",
                     *(wrapped(change, " " * 7, " " * 9) for change in changes),
                 ]
+        lines += [line for section in self._choices for line in section.as_text()]
         lines += [
             "",
             "Settings",
@@ -73,46 +67,64 @@ class Summary:
         return "\n".join([*lines, "", self._call()])
 
     def as_html(self) -> str:
-        parts = (tag("h3", self.title()), self.found("h4"), self.leaders("h4"), self.settings("h4"))
+        sections = (
+            section.as_html("h4") for section in [*self.opening, *self.checks, *self.details]
+        )
+        parts = (
+            tag("h3", self.title()),
+            self.banner(),
+            *sections,
+            self.runners_up("h4"),
+            self.settings("h4"),
+        )
         # The classes stop a notebook from typesetting what lies between two dollar signs.
         return tag("div", *parts, class_="tex2jax_ignore mathjax_ignore")
 
-    def found(self, level: str) -> Markup:
-        parts = (
-            [tag("p", tag("strong", warning), class_="warning")]
+    def banner(self) -> Markup:
+        return (
+            tag("p", tag("strong", warning), class_="warning")
             if (warning := self.warning())
+            else Markup()
+        )
+
+    @property
+    def opening(self) -> list[Section]:
+        return self._sections[:1]
+
+    @functools.cached_property
+    def checks(self) -> list[Section]:
+        each = self._verification
+        return (
+            list(filter(None, (each.features(), each.fresh_rows(), each.decision())))
+            if len(self._rps)
             else []
         )
-        for heading, sentences in self._sections.items():
-            parts += [
-                tag(level, heading),
-                tag("ul", *(tag("li", sentence) for sentence in sentences)),
-            ]
-        return joined(parts)
 
-    def leaders(self, level: str) -> Markup:
-        if not len(self._rps):
+    @functools.cached_property
+    def details(self) -> list[Section]:
+        return [*self._sections[1:], *([self._best()] if len(self._rps) else [])]
+
+    def runners_up(self, level: str) -> Markup:
+        if len(self._rps) < 2:
             return Markup()
-        parts = [tag(level, self._best_heading()), table(_POOL_COLUMNS, self._pool_rows())]
-        parts += [tag("p", note, class_="note") for note in self._pool_notes()]
-        if len(self._rps) > 1:
-            items = (
-                tag("li", f"{heading}: {'. Also '.join(changes)}.")
-                for heading, changes in self._runners_up
-            )
-            parts += [
-                tag(level, "Runners-up, and how they differ from the best"),
-                tag("ol", *items),
-            ]
-        return joined(parts)
+        items = (
+            tag("li", f"{heading}: {'. Also '.join(changes)}.")
+            for heading, changes in self._runners_up
+        )
+        return joined(
+            [tag(level, "Runners-up, and how they differ from the best"), tag("ol", *items)]
+        )
 
     def settings(self, level: str) -> Markup:
         items = (tag("li", tag("strong", f"{key}: "), value) for key, value in self._settings())
-        return joined([tag(level, "Settings"), tag("ul", *items), tag("pre", self._call())])
+        choices = (section.as_html(level) for section in self._choices)
+        return joined(
+            [*choices, tag(level, "Settings"), tag("ul", *items), tag("pre", self._call())]
+        )
 
     def as_json(self) -> str:
         rps = self._rps
-        pools = rps.map.pools.rename(columns=str).to_dict("records") if len(rps) else []
+        pools = _records(rps.map.pools) if len(rps) else []
         record = {
             "n": rps.n,
             "left_out": rps.left_out,
@@ -127,7 +139,18 @@ class Summary:
             "penalty": rps.penalty,
             "map_pools": pools,
         }
-        return json.dumps(_steady(record), allow_nan=False)
+        if len(rps):
+            confirmed, policy = self._verification.confirmation, self._verification.policy
+            rival = None if additive.why_none(self._problem) else rps.additive()
+            record |= {
+                "importance": _records(rps._importance),
+                "average_effect": _records(rps.average_effect()) if self._problem.effect else None,
+                "additive": rival and vars(rival) | {"table": _records(rival.table)},
+                "confirmation": confirmed
+                and vars(confirmed) | {"pools": _records(confirmed.pools)},
+                "policy": None if policy is None else _records(policy),
+            }
+        return json.dumps(_steady(record), allow_nan=False, default=str)
 
     def _space(self) -> str:
         if (size := self._rps._posterior.size) is not None:
@@ -138,8 +161,46 @@ class Summary:
         return f"those with at most {self._problem.prior.max_pools:,} pools"
 
     @functools.cached_property
-    def _sections(self) -> dict[str, list[str]]:
-        return self.findings.sections()
+    def _sections(self) -> list[Section]:
+        return [Section(*each) for each in self.findings.sections().items()]
+
+    @property
+    def _choices(self) -> list[Section]:
+        return [Section("What discover chose", self._problem.choices)] * bool(self._problem.choices)
+
+    def _best(self) -> Section:
+        rps, rows, has_arms = self._rps, [], self._problem.outcomes is not None
+        for arm in self.findings.arms:
+            pools, pair = arm.pools, arm._problem.pair
+            width = (
+                (pools["upper"] - pools["lower"]).median() if pools["lower"].notna().any() else 0
+            )
+            prefix = (
+                ""
+                if self._problem.pair
+                else f"{level_name(self._problem.treatment.arms[pair[0]])}: "
+            )
+            for pool in pools.itertuples():
+                ends = " to ".join(rounded(end, width) for end in (pool.lower, pool.upper))
+                untreated = [rounded(pool.untreated, width)] if has_arms else []
+                figures = (
+                    *untreated,
+                    rounded(pool.estimate, width),
+                    ends if math.isfinite(pool.lower) else "–",
+                )
+                rows.append((prefix + pool.name, f"{pool.rows:,}", *figures))
+        header = (
+            "pool",
+            "rows",
+            *["untreated"] * has_arms,
+            "effect" if self._problem.effect else "estimate",
+            "95% interval",
+        )
+        heading = (
+            f"Best partition: {counted(rps.map.n_pools, 'pool')}, {percent(rps.weights[0])} of the "
+            "set's weight"
+        )
+        return Section(heading, table=[header, *rows], notes=self._pool_notes())
 
     @functools.cached_property
     def _runners_up(self) -> list[tuple[str, list[str]]]:
@@ -150,30 +211,11 @@ class Summary:
         )
         return list(zip(headings, describe_changes(rps.map, others)))
 
-    def _best_heading(self) -> str:
-        return (
-            f"Best partition: {counted(self._rps.map.n_pools, 'pool')}, "
-            f"{percent(self._rps.weights[0])} of the set's weight"
-        )
-
-    def _pool_rows(self) -> list[tuple[str, ...]]:
-        pools = self.findings.pools
-        width = (pools["upper"] - pools["lower"]).median() if pools["lower"].notna().any() else 0
-        return [
-            (
-                pool.name,
-                f"{pool.rows:,}",
-                rounded(pool.estimate, width),
-                " to ".join(rounded(end, width) for end in (pool.lower, pool.upper))
-                if math.isfinite(pool.lower)
-                else "–",
-            )
-            for pool in pools.itertuples()
-        ]
-
     def _pool_notes(self) -> list[str]:
         best, notes = self._rps.map, []
-        if (more := best.n_pools - len(self.findings.pools)) > 0:
+        if best.n_pools > 1:
+            notes.append("These intervals take this partition as given, though the data chose it.")
+        if (more := best.n_pools - len(self.findings.arms[0].pools)) > 0:
             notes.append(
                 f"{counted(more, 'smaller pool')} not shown: all are in .pools, or --pools."
             )
@@ -189,21 +231,32 @@ class Summary:
         why = f"{left:,} left out ({describe(rps.left_out.items())})" if left else "none left out"
         cells = sum(profile.grid.cells for profile in design.profiles)
         across = listed([str(design.features[m].name) for m in design.pool_across])
-        cap, adjustment = problem.prior.max_pools, problem.noise.adjustment
+        cap, method, held_out = problem.prior.max_pools, problem.adjusting.method, problem.held_out
+        adjusted = [*[_METHODS.get(method, method)] * (method != "cells"), *problem.covariates]
+        aside = (
+            f"; {next(iter(held_out.samples.values())).moments.n:,} held out" if held_out else ""
+        )
+        arms = problem.treatment.arms if problem.treatment else ()
         facts = [
-            ("Rows", f"{rps.n:,} used, {why}"),
+            ("Rows", f"{rps.n:,} used, {why}{aside}"),
             *(("Feature", _order(feature)) for feature in design.features),
-            ("Adjusted", adjustment and listed(adjustment.names)),
+            ("Adjusted", listed(adjusted)),
+            (
+                "Baseline",
+                arms and f"{problem.treatment.name} = {level_name(arms[problem.pairs[0][1]])}",
+            ),
             (
                 "Cells",
-                f"{cells:,} in {counted(len(design.profiles), 'profile')}, {len(design.cells):,} "
+                f"{large(cells)} in {counted(len(design.profiles), 'profile')}, "
+                f"{len(design.cells):,} "
                 "with rows" + f"; pooled across {across}" * bool(across),
             ),
             (
                 "Model",
                 f"{problem.likelihood.name}, prior {problem.prior.name}, penalty "
                 f"{rps.penalty:.4g}, eta {rps.eta:.6g}"
-                + (f", at most {cap:,} pools" if cap else ""),
+                + (f", at most {cap:,} pools" if cap else "")
+                + (f", calibrated to alpha {problem.alpha:g}" if problem.alpha else ""),
             ),
             (
                 "Set",
@@ -232,12 +285,15 @@ class Summary:
 
 
 def _order(feature: Feature) -> str:
-    names = list(
-        feature.names if len(feature) <= 12 else (*feature.names[:3], "…", *feature.names[-2:])
-    )
+    every = [feature.span([level]) for level in range(len(feature))]
+    names = every if len(every) <= 12 else [*every[:3], "…", *every[-2:]]
     off = f"{names.pop(0)} (off); " if feature.role == "control" else ""
     kind = " (kept apart)" * (feature.role == "stratum") + " (unordered)" * feature.unordered
     return f"{feature.name}{kind}: {off}{(' < ' if feature.is_ordered else ', ').join(names)}"
+
+
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return [dict(zip(map(str, frame.columns), row)) for row in frame.to_numpy(object).tolist()]
 
 
 def _steady(value: Any) -> Any:

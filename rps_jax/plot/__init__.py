@@ -4,6 +4,7 @@ from rps_jax._base import checks
 
 checks.require("matplotlib", "plot")
 
+from rps_jax.plot._checks import importance, overlap  # noqa: E402
 from rps_jax.plot._curves import contrast, lines, thresholds  # noqa: E402
 from rps_jax.plot._estimates import estimates  # noqa: E402
 from rps_jax.plot._forest import forest  # noqa: E402
@@ -16,7 +17,9 @@ __all__ = [
     "estimates",
     "forest",
     "hasse",
+    "importance",
     "lines",
+    "overlap",
     "pairs",
     "pools",
     "splits",

@@ -1,6 +1,7 @@
 """What all the plots share: figures, colours, and text that stays as typed."""
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,3 +75,19 @@ def check_rows(count: int, most: int) -> None:
 
 def bare(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def each_arm(draw: Callable[..., Any]) -> Callable[..., Any]:
+    """For several arms, a figure for each, whose axes are returned together."""
+
+    @functools.wraps(draw)
+    def drawn(rps: Any, *arguments: Any, **options: Any) -> Any:
+        if rps._problem.pair is not None:
+            return draw(rps, *arguments, **options)
+        if options.get("ax") is not None:
+            raise ValueError(
+                "Several arms get a figure each. With ax=, plot one of them: rps.arm(name)."
+            )
+        return np.concatenate([np.ravel(draw(arm, *arguments, **options)) for arm in rps._arms])
+
+    return drawn

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from rps_jax._analyses.cells import by_row
 from rps_jax._analyses.direct import direct
 from rps_jax._analyses.distribution import Distribution
 from rps_jax._analyses.quantity import Quantity
@@ -25,6 +26,7 @@ from rps_jax.plot._canvas import (
     axes,
     bare,
     check_rows,
+    each_arm,
     inches,
     name_ticks,
     row_names,
@@ -69,6 +71,7 @@ def thresholds(rps: Reading, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     return np.asarray(both)
 
 
+@each_arm
 def contrast(
     rps: Reading,
     feature: Hashable,
@@ -84,7 +87,7 @@ def contrast(
     """
     asked = Quantity.check(rps._some, (feature, level, baseline), **options)
     check_rows(len(asked.keys), 80)
-    batches = Distribution(rps._some, asked)
+    batches = Distribution(*asked.on_marginal(rps._some))
     low = min(np.nanmin(batch.values, initial=0) for batch in batches)
     high = max(np.nanmax(batch.values, initial=0) for batch in batches)
     mass, total = np.zeros((2, len(asked.keys), _POINTS + 1))
@@ -110,11 +113,12 @@ def contrast(
     ax.grid(axis="y", color="#EEEEEE")
     ax.set_axisbelow(True)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
-    title(ax, asked.name)
+    title(ax, "\n".join(filter(None, [asked.name, asked.note])))
     bare(ax)
     return ax
 
 
+@each_arm
 def lines(
     rps: Reading,
     feature: Hashable,
@@ -130,10 +134,8 @@ def lines(
     """
     design = rps._design
     m = design.index(feature, "feature")
-    cells, others = (
-        design.listed(design.choices(where)),
-        [k for k in range(len(design.shape)) if k != m],
-    )
+    asked = Quantity.check(rps._some, None, where=where, along=m)
+    cells, others = asked.keys, [k for k in asked.shown if k != m]
     _, example, panel = np.unique(cells[:, others], axis=0, return_index=True, return_inverse=True)
     if not 0 < len(example) <= 36:
         raise ValueError(
@@ -146,9 +148,13 @@ def lines(
     )
 
     chosen = pick(rps._some.choices, slice(checks.count("members", members)))
-    labels, fitted = rps._members.read(chosen, cells)
+    labels, every = rps._members.read(chosen, cells)[0], np.arange(len(asked.row))
+    fewer, joined_up = asked.on_marginal(rps._members)
+    fitted = by_row(
+        fewer.read(chosen, joined_up.cells[:, 0])[1], joined_up, every[: len(joined_up.row)]
+    )
     x, home = positions(design.features[m]), design.block_of(cells)
-    means, errors = direct(rps._problem, Quantity.check(rps._some, None, where=where)).values()
+    means, errors = direct(rps._problem, asked).values()
     occupied, alpha = ~np.isnan(means), max(0.04, 1 / len(fitted) ** 0.7)
     dots = (
         {"color": "black"}
@@ -175,4 +181,6 @@ def lines(
         if index % columns == 0:
             each.set_ylabel(textwrap.fill(rps._problem.subject, 30), **AS_TYPED)
         bare(each)
+    if asked.note:
+        panels[0].figure.supxlabel(asked.note.capitalize(), fontsize=9)
     return panels

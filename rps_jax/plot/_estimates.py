@@ -22,13 +22,15 @@ from rps_jax._base.arrays import ratio
 from rps_jax._base.errors import CannotShowError
 from rps_jax._base.words import listed, rounded
 from rps_jax._design.feature import Feature
-from rps_jax.plot._canvas import AS_TYPED, axes, inches
+from rps_jax._results.partition import Partition
+from rps_jax.plot._canvas import AS_TYPED, axes, each_arm, inches
 
 _MOST_PANELS = 8
 _MOST_CELLS = 2**17  # past which only those with rows are drawn
 _WIDTH, _MOST_HEIGHT = 3.4, 3.2  # of a panel's grid, in inches
 
 
+@each_arm
 def estimates(
     rps: Reading,
     x: Hashable | None = None,
@@ -68,9 +70,14 @@ class Panel:
 
 class Heatmap:
     def __init__(
-        self, rps: Reading, x: Any = None, y: Any = None, where: Mapping[Any, Any] | None = None
+        self,
+        rps: Reading,
+        x: Any = None,
+        y: Any = None,
+        where: Mapping[Any, Any] | None = None,
+        outlined: Partition | None = None,
     ) -> None:
-        design, self._best = rps._design, rps.map
+        design, self._best = rps._design, outlined or rps.map
         choices, self._features = design.choices(where), design.features
         cells = (
             design.listed(choices) if math.prod(map(len, choices)) <= _MOST_CELLS else design.cells
@@ -80,7 +87,7 @@ class Heatmap:
         ]
         if not len(self._cells):
             raise CannotShowError("No cell that where= picks lies in a profile with data.")
-        self._rows = design.at(self._cells, rps._problem.moments.rows)
+        self._rows = design.at(self._cells, rps._problem.moments.informing)
         self._values = means(rps._some.thinned(max(64, 2**24 // len(self._cells))), self._cells)
         self._weight = (self._rows + 1e-9) * ~np.isnan(self._values)
         self._levels = [self._in_order(m, levels) for m, levels in enumerate(choices)]
@@ -104,7 +111,11 @@ class Heatmap:
         for m in (m for m in free[2 - len(named) :] if len(choices[m]) > 1):
             fits = math.prod(len(choices[a]) for a in [*self._apart, m]) <= most
             (self._apart if fits and self._importance(m)[0] else averaged).append(m)
-        names = listed([str(self._features[m].name) for m in sorted(averaged)])
+        names = (
+            listed([str(self._features[m].name) for m in sorted(averaged)])
+            if len(averaged) <= 5
+            else f"{len(averaged)} other features"
+        )
         self.left_out = (
             names
             and f"Averaged by rows over {names}. An outline marks a cut that holds for most rows."
@@ -126,7 +137,7 @@ class Heatmap:
         for levels in itertools.product(*(self._levels[m] for m in self._apart)):
             if (inside := (self._cells[:, self._apart] == levels).all(1)).any():
                 words = (
-                    f"{self._features[m].name} {self._features[m].names[level]}"
+                    f"{self._features[m].name} {self._features[m].span([level])}"
                     for m, level in zip(self._apart, levels)
                 )
                 found.append(self._panel(", ".join(words), np.flatnonzero(inside)))
@@ -264,7 +275,7 @@ class Heatmap:
         return inches(self._names(m)) < 0.5 or len(self._levels[m]) > 12, len(self._levels[m])
 
     def _names(self, m: int | None) -> list[str]:
-        return [] if m is None else [self._features[m].names[level] for level in self._levels[m]]
+        return [] if m is None else [self._features[m].span([level]) for level in self._levels[m]]
 
     @property
     def _slanted(self) -> bool:

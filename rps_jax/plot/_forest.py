@@ -59,7 +59,9 @@ def forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         textwrap.fill(f"difference in {subject}" if "contrast" in table.attrs else subject, 55),
         **AS_TYPED,
     )
-    heading = ", by ".join(filter(None, [table.attrs.get("contrast"), legend]))
+    heading = ", by ".join(
+        filter(None, [table.attrs.get("contrast"), legend])
+    ) + f" ({table.attrs.get('note')})" * ("note" in table.attrs)
     ax.set_title(textwrap.fill(heading, 55), loc="left", fontsize=10, pad=20, **AS_TYPED)
     ax.legend(
         loc="lower left",

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 
 from rps_jax._analyses.reading import Reading
-from rps_jax._base.arrays import strides
 from rps_jax._base.errors import CannotShowError
 from rps_jax._base.words import figure
 from rps_jax._design.design import Design
@@ -88,13 +88,13 @@ def hasse(
             )
 
     if len(shown) <= 24:
-        estimates = partition._estimates[shown]
+        estimates = np.column_stack([arm._estimates[shown] for arm in partition._arms])
         keys = [
             Line2D([], [], color=COLOURS[i % len(COLOURS)], marker="o", ls="")
             for i in range(len(shown))
         ]
         labels = [
-            f"{number}: {'no rows' if np.isnan(v) else figure(v)}"
+            f"{number}: {'no rows' if np.isnan(v).all() else ', '.join(map(figure, v))}"
             for number, v in zip(shown, estimates)
         ]
         ax.legend(
@@ -112,7 +112,9 @@ def hasse(
         for m, f in enumerate(design.features)
         if m not in varying
     ]
-    if (
+    if len(fixed) > 8 and partition._problem.prior.max_features:
+        fixed = [f"at any level of {len(fixed)} features that it does not cut"]
+    elif (
         len(homes := np.unique(design.profile_of(cells))) == 1
         and len(design.profiles) > 1
         and not where
@@ -138,6 +140,13 @@ def _chosen_cells(partition: Partition, where: Mapping[Any, Any] | None) -> np.n
         choices = [
             first + np.arange(length) for first, length in zip(fullest.first, fullest.lengths)
         ]
+    if design.size(choices) > _MOST_CELLS and partition._problem.prior.max_features:
+        cut = np.any(
+            [[tiling.any() for tiling in tilings] for tilings in partition._tilings], axis=0
+        )
+        choices = [
+            own if cut[m] or m in design.profiling else own[:1] for m, own in enumerate(choices)
+        ]
     cells = design.listed(choices)
     if not 0 < len(cells) <= _MOST_CELLS:
         raise CannotShowError(
@@ -149,11 +158,14 @@ def _chosen_cells(partition: Partition, where: Mapping[Any, Any] | None) -> np.n
 
 def _edges(design: Design, cells: np.ndarray) -> np.ndarray:
     """[edges, 2] each cell with those one level above it. Only ordered levels have an above."""
-    flat, pairs = design.flat(cells), [np.zeros((0, 2), int)]
-    for m, step in enumerate(strides(design.shape)):
+    keys, pairs = pd.Index(design.flat(cells).tolist()), [np.zeros((0, 2), int)]
+    for m in np.flatnonzero(np.ptp(cells, axis=0)):
         if design.features[m].is_ordered:
-            below = np.flatnonzero(np.isin(flat + step, flat) & (cells[:, m] < design.shape[m] - 1))
-            pairs.append(np.column_stack([below, np.searchsorted(flat, flat[below] + step)]))
+            below = np.flatnonzero(cells[:, m] < design.shape[m] - 1)
+            above = keys.get_indexer(
+                design.flat(cells[below] + (np.arange(cells.shape[1]) == m)).tolist()
+            )
+            pairs.append(np.column_stack([below, above])[above >= 0])
     return np.concatenate(pairs)
 
 

@@ -41,30 +41,45 @@ def confidence(contrast: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 def splits(rps: Reading, *, whole: bool = False, ax: Axes | None = None) -> Axes:
     """The probability of a cut at each boundary, in each profile that has any."""
     table = rps.splits(whole=whole)
-    design = rps._design
+    design, column = rps._design, "whole_probability" if whole else "probability"
+    left_out = ""
+    if (
+        len(table[["feature", "below", "above"]].drop_duplicates()) > _MOST_ROWS // 2
+        and len(design.features) > 8
+    ):
+        highest = table.groupby("feature", sort=False)[column].transform("max")
+        kept = (
+            highest.rank(method="first", ascending=False)
+            .le(_MOST_ROWS // 3)
+            .groupby(table["feature"])
+            .transform("any")
+        )
+        kept &= highest >= min(0.005, highest.max())
+        left_out = (
+            f" ({table['feature'][~kept].nunique()} features that are seldom cut are left out)"
+        )
+        table = table[kept]
     boundaries = pd.Index(
         f"{name}: {level_name(below)} | {level_name(above)}"
         for name, below, above in table[["feature", "below", "above"]].itertuples(index=False)
     )
     order = table["feature"].map({feature.name: m for m, feature in enumerate(design.features)})
     rows = boundaries[np.argsort(order.to_numpy(), kind="stable")].unique()
-    column, profiles = pd.factorize(table["profile"])
+    place, profiles = pd.factorize(table["profile"])
     if not 0 < max(len(rows), len(profiles)) <= _MOST_ROWS:
         raise CannotShowError(
             f"There are {len(rows):,} boundaries in {len(profiles):,} profiles, and the plot can "
             f"show 1 to {_MOST_ROWS} of each. Read the table from splits() instead."
         )
     grid = np.full((len(rows), len(profiles)), np.nan)
-    grid[rows.get_indexer(boundaries), column] = table[
-        "whole_probability" if whole else "probability"
-    ]
+    grid[rows.get_indexer(boundaries), place] = table[column]
     short = {profile.name: _short_name(rps, profile.first) for profile in design.profiles}
     names = [short[name] for name in profiles]
     if len(names) > len(rows):
         ax = _shares(ax, grid.T, names, list(rows), "probability of a cut")
     else:
         ax = _shares(ax, grid, list(rows), names, "probability of a cut")
-    title(ax, "Cuts, in the whole posterior" if whole else "Cuts")
+    title(ax, textwrap.fill(("Cuts, in the whole posterior" if whole else "Cuts") + left_out, 45))
     return ax
 
 

@@ -41,6 +41,8 @@ def _in_xlsx(content: bytes, sheet: str) -> Iterator[Hidden]:
             openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)[sheet]
             for values in (False, True)
         )
+        for each in (typed, saved):
+            each.reset_dimensions()  # some programs write wrong ones
         for rows in zip(typed.iter_rows(), saved.iter_rows()):
             for formula, cell in zip(*rows):
                 unsaved = formula.data_type == "f" and cell.value is None and cell.data_type == "n"

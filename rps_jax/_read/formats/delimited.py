@@ -33,6 +33,11 @@ _AMOUNT = re.compile(rf"{_WHOLE.pattern}([.,][0-9]+)?([eE][-+]?[0-9]+)?")
 def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
     try:
         sample = file.read(_SAMPLE_BYTES)
+        if encodings.has_stray_nuls(sample):  # at which pandas would cut a value short
+            file = File(
+                file.name, functools.partial(io.BytesIO, file.read().replace(b"\0", b"\x1a"))
+            )
+            sample = file.read(_SAMPLE_BYTES)
         encoding = dialect.encoding or encodings.unicode_encoding(sample, file.name)
         try:
             return _Text(file, encoding, wanted, dialect).table()
@@ -114,7 +119,7 @@ class _Text:
         wanted, names = self._wanted, self._names
         places = wanted.places(names)
         numeric = set(wanted.places(names, wanted.numeric))
-        numeric |= {p for p in wanted.places(names, wanted.either) if self._looks_like(p, _AMOUNT)}
+        numeric |= {p for p in wanted.undecided(names) if self._looks_like(p, _AMOUNT)}
         numeric -= set(wanted.places(names, wanted.spelt))
         evidence = {place: marks.weigh(self._sampled(place)) for place in sorted(numeric)}
         decimal = self._dialect.decimal or next((e.mark for e in evidence.values() if e.mark), ".")
@@ -209,7 +214,9 @@ class _Text:
         line = 0
         try:
             for line, fields in self._records():  # noqa: B007
-                for swallowed in self._delimiter.join(fields).split("\n")[1:]:
+                first, *others = self._delimiter.join(fields).split("\n")
+                # A stray quote opens in a row that is whole without the next line.
+                for swallowed in others * (first.count(self._delimiter) + 1 >= len(self._names)):
                     cells = swallowed.split(self._delimiter)
                     if len(cells) >= len(self._names) and all(
                         text.is_number(cells[p]) for p in places

@@ -2,6 +2,7 @@
 
 import codecs
 import itertools
+import re
 from collections.abc import Iterable
 
 from rps_jax._base import checks
@@ -19,6 +20,13 @@ _MARKS = {  # the longer marks first
 
 
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950)]
+
+
+def has_stray_nuls(sample: bytes) -> bool:
+    """Whether it is text with a few, and neither UTF-16 nor binary."""
+    is_marked = sample.startswith(tuple(mark for mark in _MARKS if mark != codecs.BOM_UTF8))
+    is_text = b"\n" in sample and not re.search(rb"[\x01-\x08\x0e-\x19]", sample)
+    return 0 < sample.count(0) < len(sample) // 16 and is_text and not is_marked
 
 
 def unicode_encoding(sample: bytes, path: str) -> str:

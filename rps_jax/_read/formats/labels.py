@@ -1,6 +1,7 @@
 """Codes with value labels, as statistical packages keep them."""
 
 import collections
+import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -21,6 +22,7 @@ def labelled(
 ) -> Table:
     """Labels become levels in the order of their codes, except in columns wanted as numbers."""
     table, header = numbered(frame, dialect), list(frame.columns)
+    numbers: dict[Hashable, dict[Any, float]] = {}
     declared = set(map(text.fold, wanted.levels))
     for name in (header[place] for place in wanted.places(header)):
         if not (names := labels.get(name)):
@@ -39,9 +41,7 @@ def labelled(
             map(text.fold, plain.values())
         )
         # A few labels, such as "90 or more", do not make a covariate's numbers into groups.
-        amounts = header.index(name) in wanted.places(header, wanted.either) and len(named) < len(
-            codes
-        )
+        amounts = header.index(name) in wanted.undecided(header) and len(named) < len(codes)
         if (
             not named
             or by_code
@@ -58,4 +58,6 @@ def labelled(
         ]
         places = pd.Index(codes).get_indexer(values)
         table.frame[name] = pd.Categorical.from_codes(places, levels, ordered=True)
-    return table
+        if column.is_numeric:
+            numbers[name] = dict(zip(levels, plain.values()))
+    return dataclasses.replace(table, labelled=numbers)

@@ -1,6 +1,9 @@
 """Parquet."""
 
+import io
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -19,10 +22,41 @@ def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
     parquet = checks.require("pyarrow.parquet", "arrow")
     with file.blamed("a Parquet file"), file.open() as content:
         reader = parquet.ParquetFile(content)
-        schema = reader.schema_arrow
-        header = schema.names
+        header = reader.schema_arrow.names
         columns = [header[p] for p in wanted.places(header)] if wanted.all_in(header) else None
-        frame = reader.read(columns).to_pandas()
+        found = reader.read(columns)
+    return _table(found, wanted, dialect)
+
+
+def read_folder(path: Path, wanted: Wanted, dialect: Dialect) -> Table:
+    """Of parts, as Spark writes them."""
+    parquet = checks.require("pyarrow.parquet", "arrow")
+    with File(str(path), io.BytesIO).blamed("a folder of Parquet files"):
+        parts = parquet.ParquetDataset(path)
+        header = parts.schema.names
+        columns = [header[p] for p in wanted.places(header)] if wanted.all_in(header) else None
+        found = parts.read(columns)
+    return _table(found, wanted, dialect)
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and (
+        path.suffix == ".parquet" or any(path.glob("*.parquet")) or any(path.glob("*=*/"))
+    )
+
+
+def _table(content: Any, wanted: Wanted, dialect: Dialect) -> Table:
+    frame, schema = content.to_pandas(), content.schema
+    for column in (schema.pandas_metadata or {}).get("columns", ()):
+        name, was_ordered = column["name"], (column["metadata"] or {}).get("ordered")
+        is_lost = (
+            was_ordered and name in frame and not isinstance(frame[name].dtype, pd.CategoricalDtype)
+        )
+        if is_lost and not set(frame[name].dropna().unique()) <= set(wanted.levels):
+            checks.warn(
+                f"{checks.show(name)} was an ordered category, but Parquet keeps no order for "
+                "numbers, so its levels are sorted. If they had another order, give it in levels=."
+            )
     if any(frame.index.names):
         frame = frame.reset_index()
     for field in schema:  # polars keeps an Enum's levels beside it, each after its length

@@ -2,9 +2,13 @@
 
 import io
 import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from rps_jax._base import checks
-from rps_jax._read.dialect import Dialect
+from rps_jax._read.dialect import Dialect, option
 from rps_jax._read.formats.file import File
 from rps_jax._read.formats.labels import labelled
 from rps_jax._read.header import Wanted
@@ -14,6 +18,7 @@ _READERS = {
     rb"\$FL[23]": ("read_sav", "an SPSS file"),
     rb"\x00{12}\xc2\xea\x81\x60": ("read_sas7bdat", "a SAS file"),
     rb"HEADER RECORD\*{7}LIB": ("read_xport", "a SAS transport file"),
+    rb"(?s).{0,40}SPSS PORT FILE": ("read_por", "an SPSS portable file"),
 }
 
 
@@ -25,8 +30,41 @@ def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
     """What SPSS declares to be missing is missing."""
     reader, kind = next(found for mark, found in _READERS.items() if re.match(mark, file.start))
     pyreadstat = checks.require("pyreadstat", "stats")
-    with file.blamed(kind):
-        frame, about = getattr(pyreadstat, reader)(
-            io.BytesIO(file.read()), encoding=dialect.encoding
-        )
-    return labelled(frame, about.variable_value_labels, wanted, dialect)
+
+    def load(encoding: str | None) -> tuple[pd.DataFrame, Any]:
+        options = {} if reader == "read_por" else {"encoding": encoding}
+        frame, about = getattr(pyreadstat, reader)(io.BytesIO(file.read()), **options)
+        return frame, about
+
+    with file.blamed(f"{kind} in its encoding (see {option('encoding')})"):
+        try:
+            frame, about = load(dialect.encoding)
+        except UnicodeDecodeError:
+            if dialect.encoding:
+                raise
+            frame, about = load("cp1252")
+            checks.warn(
+                f"{file.name} is not UTF-8 and does not say what it is, so it was read as cp1252. "
+                f"If its accents look wrong, set {option('encoding')}."
+            )
+    labels = about.variable_value_labels
+    for catalogue in _catalogues(file) if reader == "read_sas7bdat" else ():
+        with File(str(catalogue), file.open).blamed("a SAS catalogue"):
+            formats = pyreadstat.read_sas7bcat(str(catalogue), encoding=dialect.encoding)[
+                1
+            ].value_labels
+        known = {name.upper(): each for name, each in formats.items()}
+        used = {
+            column: name.upper().rstrip("0123456789.")
+            for column, name in about.variable_to_label.items()
+        }
+        labels = {column: known[name] for column, name in used.items() if name in known} | labels
+    return labelled(frame, labels, wanted, dialect)
+
+
+def _catalogues(file: File) -> list[Path]:
+    """SAS keeps value labels in a file beside the table."""
+    if file.path is None:
+        return []
+    beside = file.path.with_suffix(".sas7bcat"), file.path.with_name("formats.sas7bcat")
+    return [path for path in beside if path.is_file()]

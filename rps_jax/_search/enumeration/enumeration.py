@@ -138,13 +138,17 @@ class Enumeration:
             levels = np.column_stack([each.levels(stats.cells) for each in family.factors(0)])
             sums[0, levels @ steps] = stats.totals
             return sums, unbounded
-        size, numbers = self._batch(family), np.array([k.first for k in family.kinds], np.int32)
+        # One size for all the families, which then share this kernel.
+        size, cells = np.max(
+            [(self._batch(each), each.size.levels) for each in self.plan.dense], axis=0
+        ).tolist()
+        numbers = np.array([k.first for k in family.kinds], np.int32)
         sums, losses = self.devices.launch(
             dense.marginals,
             (pad(family.chosen[some] + numbers, size), np.arange(size) < len(some)),
             *self._rows,
             steps.astype(np.int32),
-            cells=family.size.levels,
+            cells=cells,
             rule=self.scoring.rule,
             chunking=self._chunking,
             code="scattering",
@@ -185,7 +189,7 @@ class Enumeration:
 
     @functools.cached_property
     def _rows(self) -> tuple[jax.Array, jax.Array]:
-        """Each factor's levels [X, K] and the totals [K, S], padded so that new data share kernels."""
+        """Each factor's levels [X, K] and the totals [K, S], padded to a common size."""
         stats, size = self.stats, bucket(max(len(self.stats.cells), 64))
         dtype = np.min_scalar_type(max(each.shape.levels for each in self.plan.factors))
         self.devices.monitor.reserve(

@@ -117,7 +117,7 @@ class Kind:
         return int(ways[size]) if size < len(ways) else 0
 
     def choices(self, size: int) -> np.ndarray:
-        """[X, size] the ways to fill so many axes, in order. A factor fills one for each of its own."""
+        """[X, size] the ways to fill so many axes. A factor may fill as many as it has."""
         most, chosen = np.array(self._repeats(size)), np.zeros((1, 0), np.int32)
         for _ in range(size):
             following = np.arange(len(most), dtype=np.int32)
@@ -158,12 +158,12 @@ def whole(grid: Grid) -> tuple[Kind, ...]:
     return tuple(Kind((each,), at, shape) for at, (each, shape) in enumerate(zip(ranked, shapes)))
 
 
-def capped(grid: Grid, cap: int, order: Sequence[int]) -> tuple[Kind, ...]:
+def capped(grid: Grid, cap: int, order: Sequence[int], fewest_rows: int) -> tuple[Kind, ...]:
     """Factors of which a table takes `cap`. Short axes are packed together, in this `order`.
 
     One pass over the rows then serves every subset with an axis from each of the table's factors.
+    Every factor is padded to at least `fewest_rows`.
     """
-    fewest_rows = 16 if cap <= 3 else 4  # more kinds waste less padding, but each mix compiles
     most_levels = tuning.MARGINAL_CELLS ** (1 / max(cap, 2)) + 0.5
 
     def size(place: int) -> int:

@@ -133,13 +133,22 @@ def largest_cap(
 
 
 def _capped(stats: SufficientStats, cap: int, order: Sequence[int], memory: float) -> Plan:
-    kinds, statistics = factors.capped(stats.grid, cap, order), stats.totals.shape[1]
-    mixes = itertools.combinations_with_replacement(kinds, cap)
-    families = [family for family in map(Family, mixes) if family.count]
-    return Plan(
-        [factor for kind in kinds for factor in kind.factors],
-        [family for family in families if family.is_dense(statistics, memory)],
-        [family for family in families if not family.is_dense(statistics, memory)],
+    """More kinds of factor waste less on padding, but each mix of them compiles."""
+
+    def padded_to(rows: int) -> Plan:
+        kinds, statistics = factors.capped(stats.grid, cap, order, rows), stats.totals.shape[1]
+        mixes = itertools.combinations_with_replacement(kinds, cap)
+        families = [family for family in map(Family, mixes) if family.count]
+        return Plan(
+            [factor for kind in kinds for factor in kind.factors],
+            [family for family in families if family.is_dense(statistics, memory)],
+            [family for family in families if not family.is_dense(statistics, memory)],
+        )
+
+    plans = map(padded_to, tuning.FACTOR_ROWS)
+    return min(
+        plans,
+        key=lambda each: (bool(each.long), each.work(stats) + tuning.FAMILY_WORK * len(each.dense)),
     )
 
 

@@ -73,7 +73,7 @@ class Chains:
         ceiling: Any = np.inf,
         elsewhere: Any = 0,
     ) -> tuple[State, State]:
-        """The states after `steps`, and the best that were met. With `merge_eta` they are no sample."""
+        """The states after `steps`, and the best met. With `merge_eta` they are no sample."""
         ones = np.ones(len(state.score))
         key = random.integers(2**32, size=(len(ones), 4), dtype=np.uint32)
         setting = Setting(

@@ -6,6 +6,7 @@ of Σ gives the scores.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import chex
@@ -75,7 +76,8 @@ def scores(
     def score(table: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         picked = (Factors(*(a[at] for a in each)) for each, at in zip(factors, table[0]))
         holds, uses, shares, ranks = zip(*picked)
-        sums = contract(tables[table[1]], holds).reshape(tables.shape[2], -1)
+        filled = math.prod(map(len, holds))
+        sums = contract(tables[table[1], :filled], holds).reshape(tables.shape[2], -1)
         cells = functools.reduce(jnp.kron, shares) if by_size else None
         summed = contract(finite_or_nan(pool_costs(sums, cells, price, rule)), uses)
         ranks = jnp.ix_(*ranks)
