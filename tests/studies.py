@@ -15,6 +15,8 @@ from jax.scipy.special import xlogy
 
 import rps_jax
 from rps_jax._runtime import hardware
+from rps_jax._runtime.devices import Devices
+from rps_jax._runtime.process import host_device
 
 KERNELS = ["exhaustive", "segments", "boxes"]
 few = settings(max_examples=settings().max_examples // 4)
@@ -204,3 +206,8 @@ ALIGNED = [
     ((2, 2, 3), {"controls": (0,), "pool_across": (0,)}),
     ((3, 3), {"unordered": (0,), "controls": (0,), "pool_across": (0,)}),
 ]
+
+
+def pruning_in(dtype):
+    rough = None if dtype == np.float64 else Devices(host_device(), dtype=dtype)
+    return Devices(host_device(), float32=rough)

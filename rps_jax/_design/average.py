@@ -88,7 +88,7 @@ def _chances(rows: Rows, centred: np.ndarray) -> np.ndarray:
 
 
 def _floors(mass: np.ndarray) -> np.ndarray:
-    return np.minimum(_NEAR, mass / mass.sum() / 5)
+    return np.minimum(_NEAR, mass / mass.sum() / 4)
 
 
 def _mean(rows: Rows, rank: int, *terms: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:

@@ -20,6 +20,7 @@ _MOST_DUMMIES = 60  # of one covariate
 _CURVED = 10  # distinct values, with which a number gets a spline
 _KNOTS = 5
 _RIDGES = (3.0, 100.0)  # each about as strong as so many rows
+_LOGISTIC = 0.05  # the inverse of its ridge
 _PREDICTABLE = 8.0  # n R², below which a treatment is left at its mean
 _TREE_BINS = 32
 _MOST_BOOSTED = 2**16  # rows that trees are grown on
@@ -94,17 +95,31 @@ class CrossFit:
         return found[:, self._places]
 
     def _expectation(self, t: np.ndarray) -> np.ndarray:
-        from sklearn.linear_model import LogisticRegression
-
         blended, gain = self._blend(t)
         if gain < _PREDICTABLE:
             return np.full(len(t), np.average(t, weights=self._mass))
         if not self._treatment.arms:
             return blended
-        # Least squares finds the direction, and a logistic curve keeps the chances in range.
-        score = ((blended - blended.mean()) / blended.std())[:, None]
-        curve = LogisticRegression(C=100).fit(score, t, sample_weight=self._mass)
-        return np.asarray(curve.predict_proba(score)[:, 1])
+        from sklearn.linear_model import LogisticRegression
+
+        def logistic(x: np.ndarray, rows: np.ndarray | slice, strength: float) -> Any:
+            mass = None if self._mass is None else self._mass[rows] / self._mass.mean()
+            return LogisticRegression(C=strength, solver="newton-cholesky").fit(
+                x[rows], t[rows], mass
+            )
+
+        def log_odds(train: np.ndarray, test: np.ndarray) -> np.ndarray:
+            if not np.ptp(t[train]):
+                return np.zeros(len(test))
+            return np.asarray(
+                logistic(self._bases[-1], train, _LOGISTIC).decision_function(self._bases[-1][test])
+            )
+
+        # Least squares cannot tell a small chance from a tiny one, which decides the overlap.
+        scores = np.column_stack(
+            [(blended - blended.mean()) / blended.std(), self._crossed(log_odds)]
+        )
+        return np.asarray(logistic(scores, slice(None), 100).predict_proba(scores)[:, 1])
 
     def _blend(self, target: np.ndarray) -> tuple[np.ndarray, float]:
         if (learnt := _learnt.get()) is None:

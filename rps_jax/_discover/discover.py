@@ -32,6 +32,7 @@ _SINGLE = (*AMOUNTS, "effect_of", "clusters", "propensity")
 _FINENESS = ((3, 10, 8), (6, 7, 8), (10, 5, 7))  # up to so many features: bins, unordered levels
 _COARSEST = (5, 6)
 _ALL_AT_ONCE = 2**32  # partitions, which need no cap
+_BOXES_AT_ONCE = 2**26  # of a few features, likewise
 _FIRST_CAP, _HIGHEST_CAP = 3, 5
 _WORK = 2**28  # as `largest_cap` counts it: a few seconds
 _ROWS_TO_LEARN = 100
@@ -271,9 +272,8 @@ def _adjustment(
 
 def _highest_cap(grid: Grid, rows: int) -> int | None:
     """None if the whole grid can be searched."""
-    if len(grid.axes) <= _FIRST_CAP or (
-        grid.sigmas <= _ALL_AT_ONCE and len(grid.axes) <= _HIGHEST_CAP
-    ):
+    few = len(grid.axes) <= _FIRST_CAP + 1 and grid.boxes <= _BOXES_AT_ONCE
+    if few or (grid.sigmas <= _ALL_AT_ONCE and len(grid.axes) <= _HIGHEST_CAP):
         return None
     stats = SufficientStats(grid, np.zeros((0, 0)), np.zeros((min(rows, grid.cells), 2)))
     return largest_cap(stats, _WORK, DEFAULT_MEMORY * 1e9, min(_HIGHEST_CAP, len(grid.axes) - 1))

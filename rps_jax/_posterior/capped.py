@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from rps_jax._posterior import swept
 from rps_jax._search import Enumeration, Objective, sweep
 
-_MOST_SWEPT = 2**31  # steps, in all the long subsets together
+_MOST_SWEPT = 2**29  # steps, in all the long subsets together
 _MOST_ON_HOST = 2**28  # scores
 
 

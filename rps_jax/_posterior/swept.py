@@ -12,7 +12,7 @@ from rps_jax._kernels.scoring import Price
 from rps_jax._results.problem import Problem
 from rps_jax._runtime.devices import host
 from rps_jax._runtime.hardware import DEFAULT_MEMORY
-from rps_jax._search import Scoring, SufficientStats, boxes, slab_entries, sweep, table_bytes
+from rps_jax._search import Scoring, SufficientStats, box_kernels, slab_entries, sweep, table_bytes
 
 _MOST_WORK = 2**28
 _UNCOMPILED_WORK = 2**26  # NumPy takes about as long as compiling would
@@ -39,13 +39,13 @@ def log_evidence(stats: SufficientStats, scoring: Scoring) -> float:
         return -scoring.eta * float(scoring.uncut([stats]).bound[0])
     light = sweep.work(grid) + grid.boxes * stats.totals.shape[1] <= _UNCOMPILED_WORK
     run = functools.partial(host().launch, grid=grid, code="uncompiled" if light else "plain")
-    costs = run(boxes.tabulate, (), source, rule=scoring.rule, entries=slab_entries(host()))
+    costs = run(box_kernels.tabulate, (), source, rule=scoring.rule, entries=slab_entries(host()))
     return -float(run(sweep.free_energy, (), costs))
 
 
-def _source(stats: SufficientStats, scoring: Scoring) -> boxes.Source:
+def _source(stats: SufficientStats, scoring: Scoring) -> box_kernels.Source:
     """With costs in log posterior."""
-    return boxes.Source(stats.dense, Price(*(scoring.eta * np.array(scoring.price))))
+    return box_kernels.Source(stats.dense, Price(*(scoring.eta * np.array(scoring.price))))
 
 
 class Swept:
@@ -82,7 +82,7 @@ class Swept:
 
     @functools.cached_property
     def _marginals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Cut probabilities [J], and each cell's sums from `boxes.box_means`."""
+        """Cut probabilities [J], and each cell's sums from `box_kernels.box_means`."""
         axes, chances = self._grid.axes, self._run(sweep.pool_probabilities, self._costs())
         table, cuts = chances.reshape([axis.pieces for axis in axes]), []
         for place, axis in enumerate(axes):
@@ -97,7 +97,7 @@ class Swept:
     @functools.cached_property
     def _empty(self) -> np.ndarray:
         """[boxes]"""
-        return self._run(boxes.box_sums, self._stats.dense[..., 0])[0] == 0
+        return self._run(box_kernels.box_sums, self._stats.dense[..., 0])[0] == 0
 
     def _boxes_around(self, cell: np.ndarray) -> np.ndarray:
         local = self._profile.local(cell[None])[0]
@@ -113,7 +113,7 @@ class Swept:
         return self._problem.likelihood.predict(ratio(sums[..., 1:], sums[..., :1]), cells)
 
     def _means(self, chances: np.ndarray) -> np.ndarray:
-        return self._over_boxes(boxes.box_means, chances)
+        return self._over_boxes(box_kernels.box_means, chances)
 
     def _over_boxes(self, kernel: Callable[..., jax.Array], *more: np.ndarray) -> np.ndarray:
         scoring = self._problem.objective.scoring
@@ -122,7 +122,7 @@ class Swept:
 
     def _costs(self) -> np.ndarray:
         """[boxes] in log posterior. Rebuilt at need: a set should not hold on to its tables."""
-        return self._over_boxes(boxes.tabulate)
+        return self._over_boxes(box_kernels.tabulate)
 
     def _run(self, kernel: Callable[..., jax.Array], *arguments: Any, **static: Any) -> np.ndarray:
         return np.asarray(host().launch(kernel, (), *arguments, grid=self._grid, **static))

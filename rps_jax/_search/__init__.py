@@ -4,7 +4,7 @@ Scores here leave out the constant that no partition can change; `solve` adds it
 """
 
 from rps_jax._search.boxes.box_table import slab_entries, table_bytes
-from rps_jax._search.boxes.kernels import boxes, sweep
+from rps_jax._search.boxes.kernels import boxes as box_kernels, sweep
 from rps_jax._search.checkpoint import Checkpoint
 from rps_jax._search.enumeration.enumeration import Census, Enumeration
 from rps_jax._search.enumeration.tables import largest_cap
@@ -36,7 +36,7 @@ __all__ = [
     "Solver",
     "Stopped",
     "SufficientStats",
-    "boxes",
+    "box_kernels",
     "is_small",
     "largest_cap",
     "padding_for",

@@ -169,7 +169,7 @@ class Findings:
         if names := [str(name) for name in found if name not in left]:
             yield (
                 f"The set pools {listed(names, 8)}. The test finds a difference there (p < 0.01), "
-                "but the cuts on other features account for it."
+                "but the set's cuts account for it."
             )
 
     @functools.cached_property
@@ -202,9 +202,11 @@ class Findings:
                     f"direction: {signed(row.mean, row)} on average {beside(row)}."
                 )
             if each.between and each.between[1] > each.between[0] + 1:
-                words += " The cut lies somewhere from {} to {}.".format(
-                    *(feature.span([level]) for level in each.between)
-                )
+                low, high = each.between
+                ends = feature.names[low], feature.names[high]
+                if feature.edges and low >= feature.has_missing:
+                    ends = ends[0].split(", ")[-1].rstrip("]"), ends[1].split(", ")[0].lstrip("(")
+                words += " The cut lies somewhere from {} to {}.".format(*ends)
             yield words + self._merged(row)
         if (more := len(holding) - _SHOWN) > 0:
             yield (

@@ -93,11 +93,11 @@ class Summary:
 
     @functools.cached_property
     def checks(self) -> list[Section]:
-        each = self._verification
-        return (
-            list(filter(None, (each.features(), each.fresh_rows(), each.decision())))
-            if len(self._rps)
-            else []
+        if not len(self._rps):
+            return []
+        each, differs = self._verification, any(arm.held.n_pools > 1 for arm in self.findings.arms)
+        return list(
+            filter(None, (each.features(), each.fresh_rows(), each.decision(differs=differs)))
         )
 
     @functools.cached_property

@@ -106,7 +106,10 @@ class Verification:
         header = ("pool", "rows", "first", "fresh", "95% interval")
         return Section("On fresh rows", [words], [header, *rows], self._left_out())
 
-    def decision(self) -> Section | None:
+    def decision(self, *, differs: bool) -> Section | None:
+        """Unless it is asked for, only where there is a choice to make, or a way to check it."""
+        if not (differs or self._problem.pair is None or self.confirmation or any(self._asked[1:])):
+            return None
         if (policy := self.policy) is None or self._problem.treatment is None:
             return None
         (_, cost, lowest), treatment = self._asked, self._problem.treatment

@@ -60,7 +60,7 @@ def test_a_sweep_in_chunks_equals_a_listing(monkeypatch):
     study = Study(table(shape, 300, 4), shape, penalty=0.005, eta=100)
     listed = fit(study, threshold=math.inf)
     monkeypatch.setattr(posterior, "is_small", lambda stats: False)
-    monkeypatch.setattr("rps_jax._search.boxes.kernels.sweep._ENTRIES", 64)
+    monkeypatch.setattr("rps_jax._base.tuning.SWEEP_ENTRIES", 64)
     monkeypatch.setattr("rps_jax._posterior.swept.slab_entries", lambda _: 100)
     rps = fit(study, top=10)
     assert rps.coverage == pytest.approx(listed.weights[:10].sum())

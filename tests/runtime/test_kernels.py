@@ -20,6 +20,8 @@ def launches(monkeypatch):
     calls, launch = {}, Devices.launch
 
     def record(self, kernel, batch, *shared, **static):
+        if static.get("code") == "uncompiled":
+            return launch(self, kernel, batch, *shared, **static)
         own = {key: value for key, value in static.items() if key not in ("code", "donate")}
         arguments = jax.device_get((*batch, *shared))
         key = (kernel, self.dtype, str(jax.tree.map(np.shape, arguments)), *own.items())
@@ -45,7 +47,7 @@ def test_every_kernel_lowers(model, precision, launches):
     fit(merged, "alignment")
     with pytest.raises(TimeoutError):
         fit(merged, time_limit=1e-9)
-    assert {"bounds", "tile_scores", "price", "prune", "tabulate", "advance"} < {
+    assert {"bounds", "scores", "piece_costs", "prune", "tabulate", "advance"} < {
         key[0].__name__ for key in launches
     }
     for function, arguments, dtype in {key[:2]: call for key, call in launches.items()}.values():

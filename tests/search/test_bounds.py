@@ -10,15 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from studies import ALIGNED, EIGHTS, FOURS, PAIRS, UNORDERED, fit, table
 
+from rps_jax._base import tuning
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.process import host_device
 from rps_jax._search import frontier, padding_for
-from rps_jax._search.boxes.box_bounds import BoxBounds, extent_for
 from rps_jax._search.boxes.box_table import BoxTable
 from rps_jax._search.boxes.box_tree import BoxTree
 from rps_jax._search.enumeration.padding import Padding
 from rps_jax._search.enumeration.segment_tree import SegmentTree
-from rps_jax._search.merges import duals, groups, pairs
+from rps_jax._search.merges import duals, groups
 from rps_jax._search.merges.aligned import AlignedTree, Alignment
 from rps_jax._search.merges.growth import GrowthTree
 from rps_jax._search.merges.layouts import LAID_OUT, LayoutTree
@@ -50,7 +50,7 @@ class Setting:
         everything = fit(study, threshold=np.inf)
         self.problem, members = everything._problem, everything._members
         self.block, self.scoring = self.problem.blocks[0], self.problem.objective.scoring
-        self.devices = Devices(host_device(), dtype=dtype)
+        self.devices = studies.pruning_in(dtype)
         scores = np.array([study.scores[member] for member in study.members_of(everything)])
         assert len(scores) == len(study.scores)
         paths = members.candidates[0].sigmas[members.choices[0]]
@@ -107,10 +107,10 @@ def test_segment_bounds(design, model, prior, dtype, data):
 def test_box_bounds(design, model, prior, dtype, data):
     setting = Setting(data.draw(studies.studies([design], model, prior, caps=False)), dtype)
     [stats] = setting.block.profile_stats
-    boxed = BoxTable(stats, setting.scoring, setting.devices)
-    tree = BoxTree(BoxBounds(boxed, extent_for([stats.grid])))
-    for improve in (lambda: None, boxed.join, lambda: boxed.tighten(0.1, 3)):
-        improve()
+    boxed = BoxTable.of(stats, setting.scoring, setting.devices)
+    for stage in range(4):
+        boxed = boxed.joined() if stage == 2 else boxed.tightened(0.1, 3) if stage == 3 else boxed
+        tree = BoxTree(boxed, stage)
         inner, last = setting.slacks(tree)
         assert inner.min() > -1e-11
         assert np.abs(last).max() < 1e-11
@@ -127,7 +127,7 @@ def test_bounds_from_pairs_of_profiles(design, data, prior):
         return
     lists = every_sigma(block, scoring, setting.devices)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pairs, "_WORTH_A_LAUNCH", 2)
+        patch.setattr(tuning, "PAIRS_TO_LAUNCH", 2)
         slacks = setting.slacks(
             LayoutTree(block, lists, scoring, padding_for([block]), setting.devices)
         )

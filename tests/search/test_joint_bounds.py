@@ -5,7 +5,9 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from studies import pruning_in
 
+from rps_jax._base import tuning
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels.scoring import Price
@@ -13,8 +15,7 @@ from rps_jax._models.gaussian import SquaredError
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.process import host_device, own_settings
 from rps_jax._search import Nodes, Scoring, SufficientStats
-from rps_jax._search.boxes import box_table, joint_table
-from rps_jax._search.boxes.box_bounds import BoxBounds, extent_for
+from rps_jax._search.boxes import box_table
 from rps_jax._search.boxes.box_table import BoxTable
 from rps_jax._search.boxes.box_tree import BoxTree
 from rps_jax._search.nodes import LEAF
@@ -42,9 +43,9 @@ def scores_by_definition(stats, paths):
     return scores
 
 
-def slacks(table, stats):
+def slacks(table, stats, stage):
     """For each depth, with nothing pruned: each node's best score less its bound."""
-    tree = BoxTree(BoxBounds(table, extent_for([stats.grid])))
+    tree = BoxTree(table, stage)
     solutions = Solutions(Goal(slack=np.inf), 1, table.devices.monitor)
     levels = [tree.roots(solutions)]
     while (nodes := levels[-1]).depth[0] != LEAF:
@@ -83,13 +84,11 @@ def test_each_improvement_is_a_bound(shape, dtype):
     for seed in range(2):
         with own_settings():
             stats = sparse_stats(shape, seed)
-            table = BoxTable(stats, scoring, Devices(host_device(), dtype=dtype))
-            apart = slacks(table, stats)
-            table.join()
-            jointly = slacks(table, stats)
-            table.tighten(PENALTY, 4)
-            charged = slacks(table, stats)
-        assert min(apart.min(), jointly.min(), charged.min()) > -1e-11
+            table = BoxTable.of(stats, scoring, pruning_in(dtype))
+            shared, apart = slacks(table, stats, 0), slacks(table, stats, 1)
+            jointly = slacks(table := table.joined(), stats, 2)
+            charged = slacks(table.tightened(PENALTY, 4), stats, 3)
+        assert min(shared.min(), apart.min(), jointly.min(), charged.min()) > -1e-11
         assert jointly.mean() < apart.mean()
 
 
@@ -100,29 +99,30 @@ class Overflowing(SquaredError):
 
 @pytest.mark.parametrize("stored", [True, False])
 def test_an_infinite_loss_is_refused_even_if_no_good_partition_has_it(stored, monkeypatch):
-    monkeypatch.setattr(box_table, "_CHEAP", 100 * stored)
+    monkeypatch.setattr(tuning, "UNCOMPILED_SUMS", 100 * stored)
     grid = Grid((Axis(2), Axis(3)))
     stats = SufficientStats(grid, np.argwhere(np.ones(grid.shape)), np.ones((6, 2)))
     with pytest.raises(ValueError, match="NaN or infinite"):
-        BoxTable(stats, Scoring(Overflowing(), Price(1.0, PENALTY, 0.0), 1), Devices(host_device()))
+        BoxTable.of(
+            stats, Scoring(Overflowing(), Price(1.0, PENALTY, 0.0), 1), Devices(host_device())
+        )
 
 
 @pytest.mark.parametrize("shape", [(3, 2, 7), slow((3, 2, 10))], ids=str)
 def test_a_band_of_short_intervals_is_a_bound(shape, monkeypatch):
-    monkeypatch.setattr(joint_table, "_WIDTHS", (2,))
-    monkeypatch.setattr(joint_table, "_MOST_ENTRIES", 1000)
-    monkeypatch.setattr(box_table, "_QUICK", 0)
-    monkeypatch.setattr(box_table, "_AT_ONCE", 150)
+    monkeypatch.setattr(tuning, "BANDS", (2,))
+    monkeypatch.setattr(tuning, "JOINT_ENTRIES", 1000)
+    monkeypatch.setattr(tuning, "QUICK_STREAM", 0)
+    monkeypatch.setattr(tuning, "STREAMED", 150)
     monkeypatch.setattr(box_table, "table_bytes", lambda *_, stored: 1e12 if stored else 0)
     scoring = Scoring(SquaredError(), Price(1.0, PENALTY, 0.0), 1)
     for seed in range(4):
         with own_settings():
             stats, devices = sparse_stats(shape, seed), Devices(host_device())
             devices.monitor.memory = 1e9
-            table = BoxTable(stats, scoring, devices)
-            table.join()
+            table = BoxTable.of(stats, scoring, devices)
+            table = table.joined()
             assert table.stored is None
             assert table.joint.band.longest == 2
-            assert slacks(table, stats).min() > -1e-11
-            table.tighten(PENALTY, 4)
-            assert slacks(table, stats).min() > -1e-11
+            assert slacks(table, stats, 2).min() > -1e-11
+            assert slacks(table.tightened(PENALTY, 4), stats, 3).min() > -1e-11

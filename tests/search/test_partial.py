@@ -7,15 +7,17 @@ import subprocess
 import sys
 import time
 import zipfile
+from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 from brute import Study
 from studies import fit, same_sets, table
 
 import rps_jax
+from rps_jax._base import tuning
 from rps_jax._runtime.monitor import Monitor, OutOfTime
-from rps_jax._search import checkpoint
 
 APART = Study(table((3, 4), 40, 1), (3, 4), controls=(0,))
 MERGED = Study(table((3, 4), 40, 1), (3, 4), controls=(0,), pool_across=(0,))
@@ -33,7 +35,7 @@ def stop_at(monkeypatch, tick, error=OutOfTime):
     clock = itertools.count()
 
     def stop(monitor):
-        if monitor.at_half_time and next(clock) == tick:
+        if monitor.describe is not str and next(clock) == tick:  # only the fit's own search
             raise error
 
     monkeypatch.setattr(Monitor, "tick", stop)
@@ -54,7 +56,7 @@ def test_a_partial_set_is_true_as_far_as_it_goes(study, kernel, monkeypatch):
             np.testing.assert_allclose(rps.scores, [study.scores[member] for member in members])
             assert not rps.complete
             assert -1e-9 <= study.eta * (rps.scores[0] - best) <= rps.gap + 1e-9 < np.inf
-    assert stops > 2
+    assert stops > 1
 
 
 @pytest.mark.parametrize("stop", [OutOfTime, KeyboardInterrupt])
@@ -93,7 +95,7 @@ def test_memory_leaves_a_partial_set_and_a_finished_search_is_complete(monkeypat
 @pytest.mark.parametrize(("study", "kernel"), SEARCHES)
 def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, tmp_path):
     whole, path = fit(study, kernel, batch_limit=2, **threshold), tmp_path / "checkpoint"
-    monkeypatch.setattr(checkpoint, "_QUICK", 0)
+    monkeypatch.setattr(tuning, "UNSAVED_SECONDS", 0)
     monkeypatch.setattr("rps_jax._search.partial._LAST_SECONDS", {OutOfTime: 0})
     for tick in (int(1.4**power) for power in range(30)):
         stop_at(monkeypatch, tick)
@@ -110,9 +112,75 @@ def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, t
     assert again.stats.visited == 0
 
 
+@pytest.mark.parametrize(
+    ("study", "kernel", "settings"),
+    [
+        (Study(table((5, 5, 4), 300, 1), (5, 5, 4)), "exhaustive", {}),
+        (Study(table((3, 2, 4, 3), 90, 1), (3, 2, 4, 3)), None, {"max_features": 2}),
+        (APART, "segments", {}),
+        *(
+            pytest.param(*each, {}, marks=pytest.mark.slow)
+            for each in [
+                (Study(table((3, 3, 4), 90, 1), (3, 3, 4)), "boxes"),
+                (MERGED, "exhaustive"),
+                (MERGED, "alignment"),
+                (
+                    Study(table((2, 2, 2), 40, 1), (2, 2, 2), controls=(0, 1), pool_across=(0, 1)),
+                    "growth",
+                ),
+            ]
+        ),
+    ],
+    ids=["dense", "capped", "segments", "boxes", "layouts", "alignment", "growth"],
+)
+def test_a_stop_at_every_step_goes_on_to_the_same_set(
+    study, kernel, settings, monkeypatch, tmp_path
+):
+    for name in ("UNSAVED_SECONDS", "COMPILING_WORK", "JOINING_WORK"):
+        monkeypatch.setattr(tuning, name, -(2**40))
+    monkeypatch.setattr("rps_jax._search.partial._LAST_SECONDS", {})
+    whole = fit(study, kernel, **settings)
+    for tick in itertools.count():
+        path = tmp_path / str(tick)
+        with monkeypatch.context() as patch:
+            stop_at(patch, tick)
+            if fit_or_stop(study, kernel, checkpoint=path, **settings):
+                break
+        same_sets(fit(study, kernel, checkpoint=path, **settings), whole, study.grid)
+    assert tick > 1
+
+
+def fit_or_stop(*arguments, **settings):
+    try:
+        return fit(*arguments, **settings)
+    except TimeoutError:
+        return None
+
+
+def test_a_checkpoint_that_cannot_be_written_only_warns(monkeypatch, tmp_path):
+    monkeypatch.setattr("rps_jax._base.archive.write", mock.Mock(side_effect=OSError("disk full")))
+    with pytest.warns(UserWarning, match="goes on without: disk full"):
+        assert fit(APART, checkpoint=tmp_path / "checkpoint").complete
+
+
+def test_a_device_that_runs_out_leaves_a_partial_set_and_a_checkpoint(monkeypatch, tmp_path):
+    stop_at(monkeypatch, 2, jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory"))
+    with pytest.warns(UserWarning, match="device's memory"):
+        assert not fit(APART, "segments", partial=True, checkpoint=tmp_path / "checkpoint").complete
+    assert (tmp_path / "checkpoint").exists()
+
+
+def test_a_hopeless_search_says_so(monkeypatch):
+    monkeypatch.setattr(tuning, "HOPELESS_SECONDS", 0)
+    monkeypatch.setattr(tuning, "DENSE_SCORES", 1)
+    study = Study(table((2,) * 9, 600, 1), (2,) * 9, penalty=0.02, eta=300)
+    with pytest.warns(UserWarning, match="max_features=3.*bins="):
+        fit(study, "segments")
+
+
 def test_an_earlier_versions_checkpoint_is_not_trusted(tmp_path, monkeypatch):
     settings = {"outcome": "y", "features": ["x0"], "checkpoint": tmp_path / "checkpoint"}
-    monkeypatch.setattr("rps_jax._search.checkpoint._QUICK", 0)
+    monkeypatch.setattr(tuning, "UNSAVED_SECONDS", 0)
     with monkeypatch.context() as patch:
         patch.setattr("rps_jax._search.checkpoint._VERSION", 1)
         rps_jax.fit(APART.table, **settings)
@@ -134,8 +202,8 @@ def test_another_fits_checkpoint_is_refused(tmp_path):
 
 JOB = """
 import sys, rps_jax
-from rps_jax._search import checkpoint
-checkpoint._PAUSE = 0.05
+from rps_jax._base import tuning
+tuning.CHECKPOINT_PAUSE = 0.05
 study = rps_jax.simulate.planted([2] * 18, per_cell=1)
 rows = study.table.sample(6000, random_state=0)
 settings = dict(variance=1, penalty=1e-4, max_pools=64, top=5, memory=0.05)

@@ -13,9 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from studies import APART, EIGHTS, FOURS, KERNELS, PAIRS, check, fit, same_sets, table, thresholds
 
+from rps_jax._base import tuning
 from rps_jax._search.boxes import box_table, box_tree
 from rps_jax._search.enumeration import segment_tree
-from rps_jax._search.merges import growth, merge_tree, merging
+from rps_jax._search.merges import merge_tree, merging
 
 MODELS = {
     "unequal_variance": "unequal_variance",
@@ -80,7 +81,7 @@ def test_growth_agrees_with_layouts_beyond_the_brute_force(monkeypatch):
         eta=150,
     )
     grown = fit(study, "growth", top=30)
-    monkeypatch.setattr(growth, "_MOST_PROFILES", 0)
+    monkeypatch.setattr(tuning, "GROWN_MOST", 0)
     laid_out = fit(study, top=30)
     assert "growth" in set(grown.stats.kernels) - set(laid_out.stats.kernels)
     same_sets(grown, laid_out, study.grid)
@@ -122,11 +123,12 @@ def test_axes_too_long_to_list(shape, data, threshold):
 def test_a_table_that_is_not_stored(shape, monkeypatch):
     study = Study(table(shape, 900, seed=1), shape, penalty=0.01, eta=300)
     stored = fit(study, "boxes", top=20)
-    monkeypatch.setattr(box_table, "_AT_ONCE", 150 * shape[-1] ** 2 // 30)
+    monkeypatch.setattr(tuning, "STREAMED", 150 * shape[-1] ** 2 // 30)
     monkeypatch.setattr(box_table, "table_bytes", lambda *_, stored: 1e12 if stored else 0)
-    monkeypatch.setattr(box_tree, "_JOINING_WORK", -(2**40))
-    monkeypatch.setattr(box_tree, "_STEP_WORK", -(2**40))
-    monkeypatch.setattr(box_tree, "_TOLL_STEPS", (2,))
+    monkeypatch.setattr(tuning, "JOINING_WORK", -(2**40))
+    monkeypatch.setattr(tuning, "COMPILING_WORK", 0)
+    monkeypatch.setattr(tuning, "ASCENT_STEP_WORK", -(2**40))
+    monkeypatch.setattr(tuning, "ASCENT_STEPS", (2,))
     same_sets(fit(study, "boxes", top=20, memory=0.0008 * shape[-1]), stored, study.grid)
 
 
@@ -148,11 +150,7 @@ def test_batches_shaped_for_an_accelerator(kernel, study, threshold):
 def test_every_model_and_prior(model, prior, kernel, data, threshold):
     designs = [APART[0], APART[4], PAIRS[1], FOURS[0], studies.UNORDERED[0]]
     study = data.draw(studies.studies(designs, MODELS[model], PRIORS[prior]))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            "rps_jax._search.profile.small._FIRST_SCORED", 2
-        )  # so that its bound comes into play
-        check(study, threshold, kernel=kernel)
+    check(study, threshold, kernel=kernel)
 
 
 @pytest.mark.parametrize("kernel", EACH_KERNEL)
@@ -160,7 +158,6 @@ def test_every_model_and_prior(model, prior, kernel, data, threshold):
 def test_frontiers_finished_in_chunks(kernel, study, threshold):
     trees = [box_tree.BoxTree, segment_tree.SegmentTree, merging.MergingTree, merge_tree.MergeTree]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rps_jax._search.profile.small._FIRST_SCORED", 2)
         for tree in trees:
             patch.setattr(tree, "width", lambda *_: 2)
         chunked = check(study, threshold, kernel=kernel)
@@ -249,8 +246,9 @@ def test_kernels_agree_beyond_the_brute_force(shape):
     """Long axes take several windows, and weak signals need joint bounds and multipliers."""
     study = Study(table(shape, 1500, seed=1), shape, penalty=0.004, eta=600, max_pools=8)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(box_tree, "_JOINING_WORK", -(2**40))
-        patch.setattr(box_tree, "_STEP_WORK", -(2**40))
+        patch.setattr(tuning, "JOINING_WORK", -(2**40))
+        patch.setattr(tuning, "COMPILING_WORK", 0)
+        patch.setattr(tuning, "ASCENT_STEP_WORK", -(2**40))
         by_boxes = fit(study, "boxes", top=30, max_pools=4)
     same_sets(by_boxes, fit(study, "segments", top=30, max_pools=4), study.grid)
 

@@ -47,9 +47,9 @@ def test_noise_gives_no_finding():
 
 
 def test_effects_are_called_effects_and_the_call_reproduces_them():
-    data = TABLE.assign(y=NOISE + TABLE.dose - 2 * TABLE.t * (TABLE.site == 1))
+    data = TABLE.assign(y=NOISE + TABLE.dose - TABLE.t * (1 + 2 * (TABLE.site == 1)))
     rps = rps_jax.fit(data, "y", ["dose", "site"], effect_of="t", unordered=["site"])
-    assert "The effect is lower at site 1 than at 0, 2" in words(rps)
+    assert "The effect is stronger (more negative) at site 1 than at 0, 2" in words(rps)
     assert "site (unordered): 0, 1, 2" in words(rps)
     call = rps.summary()[rps.summary().index("rps_jax.fit(") :]
     assert eval(call).summary() == rps.summary()

@@ -54,7 +54,7 @@ class File:
 
     @functools.cached_property
     def start(self) -> bytes:
-        return self.read(256)
+        return self.read(512)
 
     @property
     def is_zip(self) -> bool:

@@ -18,7 +18,7 @@ _READERS = {
     rb"\$FL[23]": ("read_sav", "an SPSS file"),
     rb"\x00{12}\xc2\xea\x81\x60": ("read_sas7bdat", "a SAS file"),
     rb"HEADER RECORD\*{7}LIB": ("read_xport", "a SAS transport file"),
-    rb"(?s).{0,40}SPSS PORT FILE": ("read_por", "an SPSS portable file"),
+    rb"(?s).{456,480}SPSSPORT": ("read_por", "an SPSS portable file"),
 }
 
 
