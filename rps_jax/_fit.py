@@ -241,7 +241,7 @@ def _pose(
         eta,
         g,
         noise,
-        effect=rows.treatment and rows.treatment.words(pair),
+        effect=rows.treatment.words(pair) if rows.treatment else None,
         call=call,
         given=tuple(name for name in ("variance", "eta") if getattr(score, name)),
         request=request.for_other_rows(),

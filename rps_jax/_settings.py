@@ -80,10 +80,8 @@ class Score:
 
     def pose(self, rows: Rows, fitted: Fitted, seed: int) -> tuple[Likelihood, Prior, float, float]:
         """Also eta and g. The defaults follow the g-prior."""
-        found, n = (
-            likelihood(self.model, rows, fitted, self.variance, self.eta),
-            fitted.samples[FIRST].moments.n,
-        )
+        found = likelihood(self.model, rows, fitted, self.variance, self.eta)
+        n = fitted.samples[FIRST].moments.n
         g = self.g or float(found.totals[:, 1].sum() if self.model == "poisson" else n)
         eta = self.eta or (
             n * g / (2 * found.variance * (1 + g)) if found.variance else n / found.design_effect

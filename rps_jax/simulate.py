@@ -103,10 +103,8 @@ def trial(
     two, or has a step in each of the first four features. With `confounding`, the covariates z0 and
     z1 drive both the treatment and the outcome, and z2 does nothing.
     """
-    lengths, random = (
-        [checks.count("levels", length) for length in levels],
-        np.random.default_rng(seed),
-    )
+    lengths = [checks.count("levels", length) for length in levels]
+    random = np.random.default_rng(seed)
     if len(lengths) < 4:
         raise ValueError("levels= must give four or more features their numbers of levels.")
     x = np.array([random.integers(length, size=checks.count("rows", rows)) for length in lengths])
@@ -125,10 +123,8 @@ def trial(
     effect = 0.3 + (pattern - pattern.mean()) / (4 * pattern.std() or 1)
     table = pd.DataFrame({f"x{m}": column.astype(np.int16) for m, column in enumerate(x)})
     columns = {"outcome": "y", "features": list(table), "effect_of": "t"}
-    untreated, log_odds = (
-        0.3 * x[0] + np.sin(x[1]) / 2 + (x[2] * x[3] > 0) / 2,
-        np.zeros(len(table)),
-    )
+    untreated = 0.3 * x[0] + np.sin(x[1]) / 2 + (x[2] * x[3] > 0) / 2
+    log_odds = np.zeros(len(table))
     if confounding:
         z = random.normal(size=(3, len(table)))
         table, columns["covariates"] = table.assign(z0=z[0], z1=z[1], z2=z[2]), ["z0", "z1", "z2"]

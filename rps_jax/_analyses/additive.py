@@ -114,21 +114,17 @@ class Rival:
 
     def predict(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[Q] means and variances."""
-        design, mean, second = (
-            self._problem.design,
-            np.zeros(len(self._gram)),
-            np.zeros_like(self._gram),
-        )
+        design = self._problem.design
+        mean = np.zeros(len(self._gram))
+        second = np.zeros_like(self._gram)
         kept = self._accounts[:_MOST_AVERAGED]
         for account, chance in zip(kept, softmax([each.log_odds for each in kept]) if kept else ()):
             columns, estimates, covariance = self._fit(account)
             mean += chance * columns @ estimates
             second += chance * columns @ (covariance + np.outer(estimates, estimates)) @ columns.T
-        home, found, spread = (
-            design.profile_of(cells),
-            np.full((2, len(cells)), np.nan),
-            second - np.outer(mean, mean),
-        )
+        home = design.profile_of(cells)
+        found = np.full((2, len(cells)), np.nan)
+        spread = second - np.outer(mean, mean)
         for some, block in Dummies(cells, design.shape, home).blocks():
             block -= self._shares[home[some]]
             found[:, some] = block @ mean, ((block @ spread) * block).sum(1).clip(0)
@@ -151,11 +147,9 @@ class Rival:
     def _select(self) -> list[Account]:
         features = self._problem.design.features
         left = [term for m, feature in enumerate(features) for term in self._terms(m, feature)]
-        offered, gram, right = (
-            len({term.feature for term in left}),
-            self._gram.copy(),
-            self._right.copy(),
-        )
+        offered = len({term.feature for term in left})
+        gram = self._gram.copy()
+        right = self._right.copy()
         chosen, explained, rank, accounts = tuple[Term, ...](), 0.0, 0, list[Account]()
         while left and len(chosen) < _MOST_TERMS:
             steps = []
@@ -186,12 +180,10 @@ class Rival:
             accounts += [
                 each for each, *_ in steps if chosen or len(features[each.terms[0].feature]) > 2
             ]
-            chosen, explained, rank, moved = (
-                account.terms,
-                explained + gain,
-                rank + basis.shape[1],
-                gram @ basis,
-            )
+            chosen = account.terms
+            explained = explained + gain
+            rank = rank + basis.shape[1]
+            moved = gram @ basis
             gram, right = gram - moved @ moved.T, right - moved @ (basis.T @ right)
             left = [term for term in left if term.feature != chosen[-1].feature]
         return sorted(accounts, key=lambda account: -account.log_odds)

@@ -28,10 +28,8 @@ def meeting(members: Members, argument: str, cuts: Any) -> tuple[np.ndarray, lis
     kept, words = np.ones(len(members), bool), []
     for cut in cuts:
         design, m = members.problem.design, members.problem.design.index(cut[0], argument)
-        feature, codes = (
-            design.features[m],
-            [design.features[m].code(v, argument) for v in cut[1:3]],
-        )
+        feature = design.features[m]
+        codes = [design.features[m].code(v, argument) for v in cut[1:3]]
         homes = [
             index
             for index, profile in enumerate(design.profiles)

@@ -53,10 +53,8 @@ def lack_of_fit(problem: Problem, fitted: np.ndarray) -> pd.DataFrame:
             np.bincount(level, values) for values in (moments.weight, residuals, modelled, robust)
         )
         levels = weight > 0
-        gaps, precisions = (
-            ratio(total, weight)[levels],
-            ratio(weight**2, np.maximum(*spreads))[levels],
-        )
+        gaps = ratio(total, weight)[levels]
+        precisions = ratio(weight**2, np.maximum(*spreads))[levels]
         degrees = len(gaps) - 1
         statistic = (
             precisions @ (gaps - precisions @ gaps / precisions.sum()) ** 2 / (degrees or np.nan)

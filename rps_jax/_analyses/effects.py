@@ -34,10 +34,10 @@ def average(problem: Problem, target: str, interval: float = 0.95) -> pd.DataFra
     assert problem.pair is not None
     if (found := problem.averages.get((problem.pair, target))) is None:
         each = problem.moments
-        weights = {"all": each.mass, "overlap": each.weight}.get(target)
-        weights = (problem.outcomes.mass[:, problem.pair[0]] if weights is None else weights) * (
-            each.weight > 0
-        )
+        if target == "treated" and problem.outcomes is not None:
+            weights = problem.outcomes.mass[:, problem.pair[0]] * (each.weight > 0)
+        else:
+            weights = each.mass * (each.weight > 0) if target == "all" else each.weight
         sums = sparse.csr_array(weights[None] / (weights.sum() or 1))
         found = groups.estimates(each, sums)[0], problem.noise.errors(sums, each, problem.common)[0]
     (estimate, se), reach = found, groups.reach(problem.noise, interval)

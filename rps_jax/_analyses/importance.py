@@ -47,10 +47,8 @@ def tested(problem: Problem) -> Tested:
             continue
         sides = groups.pooling(moments, np.where(home == profile, side[design.cells[:, m]], -1), 2)
         across = sides[[1]] - sides[[0]]
-        [direct[m]], [errors[m]] = (
-            groups.estimates(moments, across),
-            noise.errors(across, moments, problem.common),
-        )
+        [direct[m]] = groups.estimates(moments, across)
+        [errors[m]] = noise.errors(across, moments, problem.common)
         statistics[m] = statistic
         if (
             noise.adjustment is not None and errors[m]
@@ -109,10 +107,8 @@ def within_best(best: Partition, m: int) -> float:
     problem, parts = best._problem, best._parts
     if best.n_pools > _MOST_POOLS:
         return np.nan
-    moments, others = (
-        problem.moments,
-        np.delete(np.column_stack([parts.first, parts.profile]), m, axis=1),
-    )
+    moments = problem.moments
+    others = np.delete(np.column_stack([parts.first, parts.profile]), m, axis=1)
     sums = groups.pooling(moments, best._occupied, best.n_pools)
     estimates, steps = groups.estimates(moments, sums), []
     line = np.unique(others, axis=0, return_inverse=True)[1]
@@ -121,10 +117,8 @@ def within_best(best: Partition, m: int) -> float:
         steps += list(known[1:] - known[:1])
     if not steps:
         return np.nan
-    covariance, contrasts = (
-        groups.covariance(moments, problem.noise, sums, problem.common),
-        np.array(steps),
-    )
+    covariance = groups.covariance(moments, problem.noise, sums, problem.common)
+    contrasts = np.array(steps)
     # Under skew a small pool can look far too precise, so none is trusted beyond the common
     # variance.
     common = sums.power(2) @ np.nan_to_num(ratio(problem.common, moments.weight**2))

@@ -51,11 +51,9 @@ def intervals(
 
 def moments(members: Members, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
     """[rows] the posterior mean and variance, noise included; NaN where never defined."""
+    found = np.full((2, len(quantity.keys)), np.nan)
+    members, quantity = quantity.on_marginal(members)
     assert members.problem.law is not None
-    found, (members, quantity) = (
-        np.full((2, len(quantity.keys)), np.nan),
-        quantity.on_marginal(members),
-    )
     for rows, weights, mean, variance, _ in _mixtures(members, members.problem.law, quantity):
         found[0, rows] = centre = ratio((weights * mean).sum(0), weights.sum(0))
         found[1, rows] = ratio((weights * (variance + (mean - centre) ** 2)).sum(0), weights.sum(0))
@@ -72,8 +70,8 @@ def ends(
 ) -> np.ndarray:
     """[U, rows] components -> [2, rows] the central interval of each row's mixture."""
     shares = np.repeat([(1 - level) / 2, (1 + level) / 2], weights.shape[1])
-    twice = (np.tile(each, 2) for each in (weights, mean, variance))
-    return _quantile(below, support, *twice, shares).reshape(2, -1)
+    weights, mean, variance = (np.tile(each, 2) for each in (weights, mean, variance))
+    return _quantile(below, support, weights, mean, variance, shares).reshape(2, -1)
 
 
 def _mixtures(members: Members, law: Law, quantity: Quantity) -> Iterator[tuple[np.ndarray, ...]]:
@@ -137,10 +135,8 @@ def _quantile(
     share: np.ndarray,
 ) -> np.ndarray:
     """[rows] of mixtures of U components, by bisection."""
-    target, reach = (
-        share * weights.sum(0),
-        (10 + np.log(share * (1 - share)) ** 2) * np.sqrt(variance),
-    )
+    target = share * weights.sum(0)
+    reach = (10 + np.log(share * (1 - share)) ** 2) * np.sqrt(variance)
     low, high = (mean - reach).min(0).clip(*support), (mean + reach).max(0).clip(*support)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2

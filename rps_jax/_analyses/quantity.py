@@ -72,10 +72,8 @@ class Quantity:
         for step in steps:
             choices[step.feature] = np.array([step.level])
         shown = [m for m in range(len(design.features)) if m not in (*compared, *averaged)]
-        name, most = (
-            ", at ".join(step.words for step in steps),
-            _MOST_CAPPED if problem.prior.max_features else MOST_LISTED,
-        )
+        name = ", at ".join(step.words for step in steps)
+        most = _MOST_CAPPED if problem.prior.max_features else MOST_LISTED
         if along is not None and design.size(choices) > most:
             return cls._over_rows(
                 members,
@@ -126,17 +124,14 @@ class Quantity:
         occupied, group = design.cells[inside], np.full(len(inside), -1)
         keys = as_keys(occupied[:, shown].astype(">u2"))
         _, example, group[inside] = np.unique(keys, return_index=True, return_inverse=True)
-        (cells, signs), pooled, known = _terms(occupied, steps), 0, np.ones(len(example), bool)
+        (cells, signs), known = _terms(occupied, steps), np.ones(len(example), bool)
+        pooled = sparse.csr_array((len(example), len(inside)))
         compared = [step.feature for step in steps]
         for term, sign in enumerate(signs if len(cells) else ()):
             at = (design.cells[:, compared] == cells[0, term, compared]).all(1)
             side = pooling(problem.moments, np.where(at, group, -1), len(example))
             pooled, known = sign * side + pooled, known & (np.diff(side.indptr) > 0)
-        pooled = (
-            pooled.multiply(known[:, None]).tocsr()
-            if len(cells)
-            else sparse.csr_array((0, len(inside)))
-        )
+        pooled = pooled.multiply(known[:, None]).tocsr()
         pooled.eliminate_zeros()
         seen = (
             (design.profile_of(cells.reshape(-1, cells.shape[-1])) >= 0)
@@ -176,10 +171,8 @@ class Quantity:
 
     def shares(self, defined: np.ndarray, among: np.ndarray) -> np.ndarray:
         """[U, r] the weight in its row of each of the comparisons `among`, where it is defined."""
-        weights, row = (
-            defined * self.weight[among],
-            np.unique(self.row[among], return_inverse=True)[1],
-        )
+        weights = defined * self.weight[among]
+        row = np.unique(self.row[among], return_inverse=True)[1]
         totals = weights @ sparse.csr_array((np.ones(len(row)), (np.arange(len(row)), row)))
         return np.nan_to_num(ratio(weights, totals[:, row]))
 

@@ -60,11 +60,9 @@ class Reading:
         censuses: Mapping[int, Census] | None = None,
         posterior: Posterior | None = None,
     ) -> None:
-        self._members, self._problem, self._design = (
-            members,
-            members.problem,
-            members.problem.design,
-        )
+        self._members = members
+        self._problem = members.problem
+        self._design = members.problem.design
         self._criterion, self._threshold, self._best, self._stats = rule, threshold, best, stats
         self._gap = gap
         self._posterior = posterior or Posterior(

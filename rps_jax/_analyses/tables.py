@@ -115,10 +115,8 @@ def _whole_columns(
 ) -> dict[str, np.ndarray]:
     """Each figure that was sampled is followed by its Monte Carlo error."""
 
-    signs, each = (
-        np.broadcast_to(quantity.signs, quantity.cells.shape[:2]),
-        [posterior(members, quantity, interval) for members in whole.mixture],
-    )
+    signs = np.broadcast_to(quantity.signs, quantity.cells.shape[:2])
+    each = [posterior(members, quantity, interval) for members in whole.mixture]
     figures = {"mean": whole.expect(quantity.cells, signs, quantity.average)}
     figures |= {name: pooled([found[name] for found in each]) for name in names}
     columns = (

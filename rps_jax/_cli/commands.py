@@ -32,10 +32,8 @@ def run(flags: argparse.Namespace) -> str:
         rps, text = _demo()
     else:
         find = discover if flags.command == "discover" else fit
-        rps, text = (
-            load(flags.set) if flags.command == "show" else find(**fit_arguments(flags)),
-            None,
-        )
+        rps = load(flags.set) if flags.command == "show" else find(**fit_arguments(flags))
+        text = None
     asked = Asked()
     if flags.command != "demo":
         asked = Asked(flags.confirm, by_arm("cost", flags.cost or ["0"]), flags.lowest)

@@ -83,10 +83,8 @@ class Adjusting:
 
     def _known(self, rows: Rows) -> np.ndarray | None:
         """[D, rows or 1] the treatment's expectation."""
-        treatment, given = (
-            rows.treatment,
-            self.propensity if rows.propensity is None else rows.propensity,
-        )
+        treatment = rows.treatment
+        given = self.propensity if rows.propensity is None else rows.propensity
         if given is None or treatment is None:
             return None
         if isinstance(given, Mapping):

@@ -32,12 +32,11 @@ def outcomes(rows: Rows, fitted: Fitted) -> Outcomes | None:
     places = rows.places * count + arm
     mass = np.bincount(places, rows.mass, cells * count).reshape(cells, count).astype(float)
     total = sum_by(places, rows.weighted(rows.outcome), cells * count).reshape(cells, count)
+    sizes: np.ndarray | None
     if fitted.residuals is None:  # a cell's own shares are the chances
         sizes = np.bincount(places, rows.counts, cells * count)
-        chances, arm = (
-            (mass / mass.sum(1, keepdims=True)).repeat(count, 0).T,
-            np.tile(np.arange(count), cells),
-        )
+        chances = (mass / mass.sum(1, keepdims=True)).repeat(count, 0).T
+        arm = np.tile(np.arange(count), cells)
     else:
         sizes, chances = rows.counts, _chances(rows, fitted.residuals[1])
     bins = ((1 - chances[0]) * BINS).astype(int).clip(0, BINS - 1)
@@ -64,7 +63,7 @@ def averages(
     if not rows.treatment.arms:  # the dose is taken to vary alike everywhere
         correction = centred[0] * residuals / np.average(centred[0] ** 2, weights=rows.mass)
         return {((1, 0), "all"): _mean(rows, fitted.rank, (own[0] + correction, ones))}
-    given = rows.doses == np.arange(len(rows.treatment.arms))[:, None]
+    given = np.equal.outer(np.arange(len(rows.treatment.arms)), rows.doses)
     floors = _floors(given @ rows.weighted(ones))[:, None] / 2
     chances, found = np.maximum(_chances(rows, centred), floors), {}
     for arm, other in ((a, b) for a in range(len(given)) for b in range(len(given)) if a != b):
@@ -98,17 +97,13 @@ def _mean(rows: Rows, rank: int, *terms: tuple[np.ndarray, np.ndarray]) -> tuple
         total = rows.weighted(weights).sum()
         estimate += (mean := rows.weighted(weights) @ values / total)
         influence += weights * (values - mean) / total
-    n, weighted = (
-        len(influence) if rows.counts is None else rows.counts.sum(),
-        rows.weighted(influence),
-    )
+    n = len(influence) if rows.counts is None else rows.counts.sum()
+    weighted = rows.weighted(influence)
     if rows.clusters is None:
         squares = weighted @ (weighted if rows.counts is None else weighted / rows.counts)
         return float(estimate), float(np.sqrt(squares * n / max(n - rank - 1, 1)))
-    sums, spent = (
-        np.bincount(rows.clusters.values, weighted),
-        max(rank - nested(rows, rows.clusters), 0),
-    )
+    sums = np.bincount(rows.clusters.values, weighted)
+    spent = max(rank - nested(rows, rows.clusters), 0)
     return float(estimate), float(
         np.sqrt(sums @ sums * len(sums) / (len(sums) - 1) * n / max(n - spent, 1))
     )

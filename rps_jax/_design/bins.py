@@ -100,10 +100,8 @@ class Binned:
                     f"{self._argument} would make 0 the off level, but some values are below it. "
                     "Give the edges, or take it out of controls=."
                 )
-            counts, measured = (
-                None if counts is None else counts[measured > 0],
-                measured[measured > 0],
-            )
+            counts = None if counts is None else counts[measured > 0]
+            measured = measured[measured > 0]
         shares = np.linspace(0, 1, min(count, MOST_LEVELS + 1) + 1)
         values = np.unique(measured)
         edges = np.unique(_quantiles(measured, counts, shares))

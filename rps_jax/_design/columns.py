@@ -64,7 +64,7 @@ class Dummies(NamedTuple):
         step, firsts = _ENTRIES // self.width + 1, starts(np.array(self.shape))
         for first in range(0, len(self.cells), step):
             cells = self.cells[first : first + step]
-            block = np.zeros((len(cells), self.width), dtype)
+            block: np.ndarray = np.zeros((len(cells), self.width), dtype)
             np.put_along_axis(block, cells + firsts, 1, axis=1)
             yield slice(first, first + step), block
 
@@ -86,8 +86,9 @@ def gram(blocks: Sequence[Block], weights: np.ndarray | None) -> sparse.csr_arra
 
     def product(left: Block, right: Block) -> sparse.csr_array:
         if isinstance(left, Dummies):
-            same = isinstance(right, Dummies)
-            return sparse.csr_array(left.gram(weights)) if same else left.cross(right, weights)
+            if isinstance(right, Dummies):
+                return sparse.csr_array(left.gram(weights))
+            return left.cross(right, weights)
         if isinstance(right, Dummies):
             return right.cross(left, weights).T.tocsr()
         return cross(left._replace(entries=_product(left.entries, weights)), right)

@@ -57,7 +57,12 @@ class CrossFit:
     def __init__(self, rows: Rows, seed: int) -> None:
         assert rows.treatment is not None
         x, self._seed, self._treatment = _predictors(rows), seed, rows.treatment
-        content = [rows.outcome, rows.doses, rows.mass, rows.clusters and rows.clusters.values]
+        content = [
+            rows.outcome,
+            rows.doses,
+            rows.mass,
+            rows.clusters.values if rows.clusters else None,
+        ]
         numbers = x.T.astype(np.float32)  # since a mean's last bit depends on the order
         self._places = lots.draw([*numbers, *(c for c in content if c is not None)], seed)
         order = np.argsort(self._places)
@@ -173,8 +178,8 @@ class CrossFit:
         from sklearn.utils.validation import has_fit_parameter
 
         name = f"{type(estimator).__name__} in adjust="
-        weighs = self._mass is not None and has_fit_parameter(estimator, "sample_weight")
-        if self._mass is not None and not weighs:
+        mass = self._mass if has_fit_parameter(estimator, "sample_weight") else None
+        if mass is not self._mass:
             checks.warn(f"{name} takes no sample_weight, so it learns the {role} unweighted.")
 
         def predict(train: np.ndarray, test: np.ndarray) -> np.ndarray:
@@ -184,11 +189,8 @@ class CrossFit:
                 k for k, v in settings.items() if k.endswith("random_state") and v is None
             ]:
                 model.set_params(**dict.fromkeys(unset, self._seed))
-            model.fit(
-                self._x[train],
-                target[train],
-                **({"sample_weight": self._mass[train]} if weighs else {}),
-            )
+            weights = {} if mass is None else {"sample_weight": mass[train]}
+            model.fit(self._x[train], target[train], **weights)
             if hasattr(model, "predict_proba") and hasattr(model, "classes_"):
                 return np.asarray(model.predict_proba(self._x[test]) @ model.classes_, float)
             return np.asarray(model.predict(self._x[test]), float).reshape(len(test))

@@ -43,10 +43,8 @@ class Levelled:
         declared = column.declared if declared is None else declared
         self._aliases: tuple[tuple[Any, Any], ...] = ()
         if isinstance(declared, list | tuple):
-            self._aliases, declared = (
-                _aliases(declared),
-                [n for v in declared for n in (v if isinstance(v, Mapping) else [v])],
-            )
+            self._aliases = _aliases(declared)
+            declared = [n for v in declared for n in (v if isinstance(v, Mapping) else [v])]
         self._declared = None if declared is None else self._check_declared(declared)
         self._labelled = column.table.labelled.get(column.values.name, {})
         self.numbers = None  # what the levels stand for, if they are bins

@@ -30,11 +30,11 @@ class Moments:
 
     def summed(self, place: np.ndarray) -> "Moments":
         """With each cell added to the one at its `place`. `error` is left as it was within them."""
-        rows, *sums = (
+        rows, mass, weight, total, error = (
             np.bincount(place, a)
             for a in (self.informing, self.mass, self.weight, self.total, self.error)
         )
-        return Moments(rows.astype(np.int64), *sums, self.origin)
+        return Moments(rows.astype(np.int64), mass, weight, total, error, self.origin)
 
     def negated(self) -> "Moments":
         return dataclasses.replace(self, total=-self.total, origin=-self.origin)

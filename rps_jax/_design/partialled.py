@@ -49,10 +49,8 @@ def of_means(rows: Rows) -> Fitted:
 def by_least_squares(rows: Rows, known: np.ndarray | None, *, within_cells: bool) -> Fitted:
     assert rows.treatment is not None
     terms = [Columns(len(rows.design.cells), rows.places)] if within_cells else _additive(rows)
-    regression, given = (
-        Regression.of(rows, terms, rows.covariates),
-        rows.treatment.columns(rows.doses),
-    )
+    regression = Regression.of(rows, terms, rows.covariates)
+    given = rows.treatment.columns(rows.doses)
     centred = np.array(list(map(regression.residuals, given))) if known is None else given - known
     return _r_loss(
         rows, regression.residuals(measured(rows)[0]), centred, regression.adjustment.rank
@@ -102,10 +100,8 @@ def _r_loss(rows: Rows, y: np.ndarray, centred: np.ndarray, rank: int) -> Fitted
         raise swallowed(rows, "the features")
     common = np.linalg.solve(overall, [rows.total(t * y).sum() for t in centred])
     residuals = y - common @ centred
-    right, errors = (
-        np.column_stack([rows.total(t * residuals) for t in centred]),
-        rows.total(residuals**2),
-    )
+    right = np.column_stack([rows.total(t * residuals) for t in centred])
+    errors = rows.total(residuals**2)
     degrees, weights = max(cells.n - rank - size, 0), 1 if rows.weights is None else rows.weights
     squares = rows.total(weights * np.square(centred * residuals).sum(0)).sum()
     variance = float(squares / np.trace(overall) * cells.n / degrees) if degrees else 0.0

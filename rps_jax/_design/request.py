@@ -81,10 +81,8 @@ class Request:
             return others[found[0]] if found else names[feature_index(key, names, "levels")]
 
         switched, apart = set(places("controls", controls)), set(places("strata", strata))
-        listed, treatment = (
-            checks.names("unordered", unordered),
-            checks.names("", single.get("effect_of")),
-        )
+        listed = checks.names("unordered", unordered)
+        treatment = checks.names("", single.get("effect_of"))
         unordered = [n for n in listed if matches(n, names) or not matches(n, treatment)]
         arms = len(unordered) < len(listed)
         across, free = set(places("pool_across", pool_across)), set(places("unordered", unordered))

@@ -32,7 +32,7 @@ class Rows:
     weights: np.ndarray | None  # [rows] with mean 1
     exposure: np.ndarray | None
     treatment: Treatment | None
-    doses: np.ndarray | None  # [rows] the dose, or the arm's place
+    doses: np.ndarray  # [rows] the dose, or the arm's place; 0 without a treatment
     propensity: np.ndarray | None  # [rows] if a column gives it
     unbinned: dict[int, np.ndarray]  # by feature, [rows] its numbers
     covariates: tuple[Variable, ...]
@@ -106,11 +106,13 @@ def prepare(
     used, left_out = _usable(len(y), reasons, counts)
 
     chosen = None if held_out is None else held_out < 1
-    if chosen is not None and not ((chosen & used).any() and held_out[used].any()):
+    if held_out is not None and not ((held_out[used] < 1).any() and held_out[used].any()):
         raise ValueError("holdout= leaves no rows on one side. Give a share nearer a half.")
     learn = functools.partial(features_of.learn, used=used, counts=counts, chosen=chosen)
     features, codes = zip(*features_of.each(learn, sources))
-    treatment, doses = treated.learn(used, like and like[1]) if treated else (None, None)
+    treatment, doses = (
+        treated.learn(used, like and like[1]) if treated else (None, np.zeros(used.sum(), np.int8))
+    )
     read = table.dialect
     dialect = Dialect(decimal=read.decimal, date_order=read.date_order, missing=read.missing)
 
@@ -123,16 +125,14 @@ def prepare(
         values, own = y[kept], None if counts is None else counts[kept]
         if own is not None and part is not None:
             own = np.rint(own * part[kept])
-        given_doses = None if doses is None else doses[among]
+        given_doses = doses[among]
         if "trials" in amounts:
             trials = amounts["trials"][kept]
             split = np.column_stack([trials - values, values]) * (own / trials)[:, None]
             row, success = np.nonzero(split)
             values, own, places = success.astype(float), split[row, success], places[row]
-            kept, given_doses = (
-                np.flatnonzero(inside)[row],
-                None if doses is None else given_doses[row],
-            )
+            kept = np.flatnonzero(inside)[row]
+            given_doses = given_doses[row]
         exposure = amounts["exposure"][kept] if "exposure" in amounts else None
         if np.ptp(values if exposure is None else values / exposure) == 0:
             raise ValueError(
@@ -158,7 +158,7 @@ def prepare(
             exposure,
             treatment,
             given_doses,
-            propensity and propensity.values[kept],
+            propensity.values[kept] if propensity else None,
             {m: s.numbers[kept] for m, s in enumerate(sources) if s.numbers is not None},
             tuple(whole),
             clusters and (_grouping(whole, given["clusters"]) or clusters[kept]),

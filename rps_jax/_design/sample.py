@@ -1,6 +1,7 @@
 """What some rows say of each cell, and summing their residuals into its noise."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ class Fitted(NamedTuple):
     rank: int = 0  # of the regression that they come from
 
 
-def compared(samples: dict[Pair, Sample], pair: Pair) -> Sample:
+def compared(samples: Mapping[Pair, Sample], pair: Pair) -> Sample:
     if pair in samples:
         return samples[pair]
     moments, noise = samples[pair[::-1]]
@@ -103,10 +104,8 @@ def clustered(
     count, weight = int(clusters.values.max()) + 1, moments.weight
     if count < 2:
         raise ValueError(f"clusters= names {checks.show(clusters.name)}, which has one value.")
-    by_cluster, by_cell = (
-        Columns(count, clusters.values, rows.mass),
-        Columns(len(weight), rows.places),
-    )
+    by_cluster = Columns(count, clusters.values, rows.mass)
+    by_cell = Columns(len(weight), rows.places)
     weights = cross(
         by_cluster, by_cell._replace(entries=rows.exposure if centred is None else centred**2)
     )

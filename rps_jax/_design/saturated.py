@@ -169,7 +169,7 @@ def _allowing_for(regression: Regression, sample: Sample, residuals: np.ndarray)
         scores = Columns(
             int(rows.clusters.values.max()) + 1, rows.clusters.values, rows.weighted(residuals)
         )
-        parts = [cross(scores, block) for block in regression.blocks]
+        parts = [cross(scores, block) for block in regression.blocks if isinstance(block, Columns)]
         meat = sparse.hstack(parts, format="csr") * noise.correction
     return dataclasses.replace(noise, adjustment=regression.adjustment, meat=meat)
 

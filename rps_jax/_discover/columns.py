@@ -148,10 +148,8 @@ class Raw:
         if len(self.values) + has_missing <= most_unordered:
             return Choice(len(self.values) + has_missing, "unordered", unordered=True)
         order = [self.values[at] for at in np.argsort(-counts, kind="stable")]
-        kept, rare = (
-            order[: most_unordered - 1 - has_missing],
-            order[most_unordered - 1 - has_missing :],
-        )
+        kept = order[: most_unordered - 1 - has_missing]
+        rare = order[most_unordered - 1 - has_missing :]
         name = "other"
         while text.fold(name) in map(text.fold, kept):
             name = f"({name})"

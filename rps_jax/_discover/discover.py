@@ -58,7 +58,7 @@ def discover(
     known = inspect.signature(fit).parameters
     for name in settings.keys() - known:
         raise TypeError(f"discover() has no argument {name}=.{checks.suggestion(name, known)}")
-    given = settings | {"effect_of": effect_of}
+    given: dict[str, Any] = settings | {"effect_of": effect_of}
     named = None if features is None else checks.names("features", features)
     single = {
         key: given[key]
@@ -125,7 +125,9 @@ def discover(
 
     def attempt(cap: int | None) -> RashomonSet:
         merged = {key: chosen[key] for key in ("levels", "bins", "unordered")}
-        return fit(data, outcome, list(raws), **{"max_features": cap} | chosen | given | merged)
+        return fit(
+            data, outcome, list(raws), **chosen | dict[str, Any](max_features=cap) | given | merged
+        )
 
     with learners.remembering():
         rps = attempt(cap := highest and min(highest, _FIRST_CAP))
@@ -193,10 +195,8 @@ def _features(
     chosen["unordered"] = checks.names("unordered", given.get("unordered"))
     fineness = next((rest for most, *rest in _FINENESS if len(raws) <= most), _COARSEST)
     apart = [n for key in ("strata", "controls") for n in checks.names(key, given.get(key))]
-    settled, free = (
-        [*chosen["levels"], *chosen["bins"], *chosen["unordered"]],
-        list(chosen["unordered"]),
-    )
+    settled = [*chosen["levels"], *chosen["bins"], *chosen["unordered"]]
+    free = list(chosen["unordered"])
     kinds, axes = dict[str, list[Hashable]](), []
     for name, raw in raws.items():
         raw.warn_of_codes()

@@ -5,7 +5,7 @@ A small table is ready in less time than its kernel would take to compile.
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 Array = jax.Array | np.ndarray
-A = TypeVar("A", jax.Array, np.ndarray)
+Scalar = Any  # a number on the host, and an array of no dimensions in a kernel
 State = TypeVar("State")
 
 
@@ -30,13 +30,13 @@ def fold(step: Callable[..., State], state: State, *columns: np.ndarray) -> Stat
     return state
 
 
-def rows_from(array: A, first: Array | int, count: int) -> A:
+def rows_from(array: Array, first: Array | int, count: int) -> Array:
     if isinstance(array, np.ndarray):
         return array[first : first + count]
     return lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
 
 
-def put(whole: A, part: A, first: Array | int) -> A:
+def put(whole: Array, part: Array, first: Array | int) -> Array:
     """Overwrite rows of `whole`, which must not be used again."""
     if isinstance(whole, np.ndarray):
         whole[first : first + len(part)] = part
@@ -45,7 +45,7 @@ def put(whole: A, part: A, first: Array | int) -> A:
     return lax.dynamic_update_slice_in_dim(whole, part, first, 0, allow_negative_indices=False)
 
 
-def contract(values: A, matrices: Sequence[Array]) -> A:
+def contract(values: Array, matrices: Sequence[Array]) -> Array:
     """[L₁, …, Lₖ, X] and k matrices [Lₐ, Iₐ] -> [X · I₁ ⋯ Iₖ], one axis at a time."""
     for matrix in matrices:
         values = values.reshape(len(matrix), -1).T @ matrix

@@ -20,20 +20,20 @@ class Chunking(NamedTuple):
     chunk: int | None = None  # rows at a time; None for all at once
     pools: int | None = None  # no row has more; None if a loop may stop where the data do
 
-    def turns(self, pools: jax.Array, at_once: int = 1) -> jax.Array | int:
+    def turns(self, pools: Array, at_once: int = 1) -> Array | int:
         """How many turns visit every pool of every row."""
         return -(-(pools.max().astype(jnp.int32) if self.pools is None else self.pools) // at_once)
 
-    def map(self, function: Callable[..., Any], real: jax.Array, *rows: Any) -> Any:
+    def map(self, function: Callable[..., Any], real: Array, *rows: Any) -> Any:
         """`function(*rows)`, which treats rows alike. Those past the `real` ones may give zeros."""
         if self.chunk is None or len(real) <= self.chunk:
             return function(*rows)
         chunk = self.chunk
 
-        def run(first: jax.Array | int) -> Any:
+        def run(first: Array | int) -> Any:
             return function(*jax.tree.map(lambda a: rows_from(a, first, chunk), rows))
 
-        def fill(turn: jax.Array, results: Any) -> Any:
+        def fill(turn: Array, results: Any) -> Any:
             first = turn * chunk
             return jax.tree.map(lambda whole, part: put(whole, part, first), results, jitted(first))
 
@@ -43,7 +43,7 @@ class Chunking(NamedTuple):
         turns = -(-jnp.count_nonzero(real).astype(jnp.int32) // chunk)
         return lax.fori_loop(jnp.int32(0), turns, fill, blank)
 
-    def each(self, function: Callable[[Any], Any], real: jax.Array, rows: Any) -> Any:
+    def each(self, function: Callable[[Any], Any], real: Array, rows: Any) -> Any:
         """As `map`, for a function of one row. A CPU scatters fastest with no batch at all."""
         if self.chunk is None:
             return jax.vmap(function)(rows)
@@ -56,7 +56,7 @@ class Chunking(NamedTuple):
 
 def in_chunks(function: Callable[..., Array], chunk: int, *rows: Array | None) -> Array:
     """`function(*rows)`, so many rows at a time. The last chunk overlaps the one before."""
-    count = len(rows[0])
+    count = len(jax.tree.leaves(rows)[0])
     turns = -(-count // max(1, chunk))
     if turns == 1:
         return function(*rows)
@@ -66,10 +66,10 @@ def in_chunks(function: Callable[..., Array], chunk: int, *rows: Array | None) -
         return np.concatenate([function(*part) for part in parts])
 
     @jax.jit
-    def run(first: jax.Array) -> jax.Array:
+    def run(first: Array) -> Array:
         return function(*jax.tree.map(lambda a: rows_from(a, first, chunk), rows))
 
-    def fill(turn: jax.Array, results: jax.Array) -> jax.Array:
+    def fill(turn: Array, results: Array) -> Array:
         return put(results, run(turn * chunk), turn * chunk)
 
     shape = run.eval_shape(jnp.int32(0))
@@ -77,7 +77,7 @@ def in_chunks(function: Callable[..., Array], chunk: int, *rows: Array | None) -
     return lax.fori_loop(jnp.int32(0), jnp.int32(turns), fill, blank)
 
 
-def pack(flags: jax.Array) -> jax.Array:
+def pack(flags: Array) -> Array:
     """[B, X] -> [B, words], in which column `bit · words + word` is that bit of that word."""
     bits = min(32, flags.shape[1])
     flags = jnp.pad(flags, [(0, 0), (0, -flags.shape[1] % bits)]).reshape(len(flags), bits, -1)
@@ -87,27 +87,27 @@ def pack(flags: jax.Array) -> jax.Array:
 class Flags(NamedTuple):
     """From `count_flags`. Quicker than `nonzero`: the running sum is over words, not flags."""
 
-    words: jax.Array  # [B, words]
-    ends: jax.Array  # [B, words] the flags up to the end of each
-    total: jax.Array  # [1]
+    words: Array  # [B, words]
+    ends: Array  # [B, words] the flags up to the end of each
+    total: Array  # [1]
 
 
-def count_flags(words: jax.Array) -> Flags:
+def count_flags(words: Array) -> Flags:
     ends = jnp.cumsum(lax.population_count(words), dtype=jnp.int32)
     return Flags(words, ends.reshape(words.shape), ends[-1:])
 
 
 def for_each_flag(
-    build: Callable[[jax.Array, jax.Array], Any],
+    build: Callable[[Array, Array], Any],
     flags: Flags,
-    skip: jax.Array,
+    skip: Array,
     page: int,
     chunking: Chunking,
 ) -> Any:
     """`build(rows, columns)` for one page of the flags that are set."""
     width, words, ends = np.int32(flags.words.shape[1]), flags.words.ravel(), flags.ends.ravel()
 
-    def find(wanted: jax.Array) -> Any:
+    def find(wanted: Array) -> Any:
         place = jnp.searchsorted(ends, wanted, side="right").clip(max=len(words) - 1)
         word, above = words[place], ends[place] - wanted  # flags in the word, from this one up
         bit = jnp.zeros(len(wanted), jnp.uint32)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rps_jax._kernels.arrays import Array, namespace
+from rps_jax._kernels.arrays import Array, Scalar, namespace
 
 Choose = Callable[[Any], Array]  # [ways, ...] -> [...]: `minimum` or `soft_minimum`
 
@@ -36,9 +36,9 @@ class Rule(Protocol):
 class Price(NamedTuple):
     """A pool of h cells costs `per_loss · loss + per_pool − per_pair · h²`."""
 
-    per_loss: Any  # floats on the host, and scalar arrays in a kernel
-    per_pool: Any
-    per_pair: Any
+    per_loss: Scalar
+    per_pool: Scalar
+    per_pair: Scalar
 
 
 def pool_losses(totals: Array, rule: Rule) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import lax
 
 from rps_jax._base.arrays import ragged
 from rps_jax._geometry.grid import Grid
+from rps_jax._kernels.arrays import Array
 
 _SIZE_BITS = 10  # an axis has at most 500 levels
 
@@ -18,13 +19,13 @@ _SIZE_BITS = 10  # an axis has at most 500 levels
 class GridArrays(NamedTuple):
     """A grid as arrays, so that grids which are padded alike share one compiled kernel."""
 
-    ties: Any  # [A, L, W] the bits between a level and earlier ones; −1 for none
-    levels: Any  # [A] 1 for padding
-    ordered: Any  # [A]
-    slots: Any  # [T] the places in [A, L] of each axis's levels but the lowest
+    ties: Array  # [A, L, W] the bits between a level and earlier ones; −1 for none
+    levels: Array  # [A] 1 for padding
+    ordered: Array  # [A]
+    slots: Array  # [T] the places in [A, L] of each axis's levels but the lowest
 
     @property
-    def real(self) -> jax.Array:
+    def real(self) -> Array:
         """[A, L]"""
         return np.arange(self.ties.shape[1], dtype=np.int32) < self.levels[:, None]
 
@@ -69,12 +70,12 @@ class Extent:
         return wide
 
 
-def unpack(paths: jax.Array) -> jax.Array:
+def unpack(paths: Array) -> Array:
     """[..., bytes] -> [..., J] cuts."""
     return jnp.unpackbits(paths, axis=-1).astype(bool)
 
 
-def tilings(cuts: jax.Array, layout: GridArrays) -> jax.Array:
+def tilings(cuts: Array, layout: GridArrays) -> Array:
     """[..., J] -> [..., A, L] each level's piece. Pieces are numbered by their lowest levels."""
     pooled = (layout.ties >= 0) & ~take(cuts, layout.ties.clip(0))
     opens = ~pooled.any(-1) & layout.real
@@ -85,12 +86,12 @@ def tilings(cuts: jax.Array, layout: GridArrays) -> jax.Array:
     return jnp.where(opens | layout.ordered[:, None], latest, joined)
 
 
-def piece_counts(labels: jax.Array) -> jax.Array:
+def piece_counts(labels: Array) -> Array:
     """[..., A, L] -> [..., A]"""
     return labels.max(-1) + 1
 
 
-def piece_sums(labels: jax.Array, values: jax.Array, layout: GridArrays) -> jax.Array:
+def piece_sums(labels: Array, values: Array, layout: GridArrays) -> Array:
     """[..., A, L] -> the same shape, but by piece: the sum of `values` over its levels."""
     values = jnp.broadcast_to(jnp.where(layout.real, values, 0), labels.shape)
     levels = labels.shape[-1]
@@ -105,7 +106,7 @@ def piece_sums(labels: jax.Array, values: jax.Array, layout: GridArrays) -> jax.
     return summed.reshape(labels.shape)
 
 
-def piece_numbers(labels: jax.Array, layout: GridArrays) -> jax.Array:
+def piece_numbers(labels: Array, layout: GridArrays) -> Array:
     """[..., A, L] -> the same shape, but by piece: its number, as in `Axis.membership`."""
     size, first, last, mask = describe_pieces(
         summarise_pieces(labels, layout), layout.ordered[:, None]
@@ -115,7 +116,7 @@ def piece_numbers(labels: jax.Array, layout: GridArrays) -> jax.Array:
     )
 
 
-def summarise_pieces(labels: jax.Array, layout: GridArrays) -> jax.Array:
+def summarise_pieces(labels: Array, layout: GridArrays) -> Array:
     """[..., A, L] -> the same shape, but by piece: one sum, for `describe_pieces` to read.
 
     Its low bits count the piece's levels. Those above add them up, or for a subset are its mask.
@@ -126,7 +127,7 @@ def summarise_pieces(labels: jax.Array, layout: GridArrays) -> jax.Array:
     )
 
 
-def describe_pieces(summed: jax.Array, ordered: jax.Array) -> tuple[jax.Array, ...]:
+def describe_pieces(summed: Array, ordered: Array) -> tuple[Array, ...]:
     """Each piece's size; its first and last level, if it is an interval; and else its mask."""
     size, summed = summed & 2**_SIZE_BITS - 1, summed >> _SIZE_BITS
     middle = summed.astype(jnp.float32) / size.clip(1).astype(jnp.float32)
@@ -134,13 +135,13 @@ def describe_pieces(summed: jax.Array, ordered: jax.Array) -> tuple[jax.Array, .
     return size, first, ordered * (first + size - 1), jnp.where(ordered, -1, summed)
 
 
-def strides(counts: jax.Array) -> jax.Array:
+def strides(counts: Array) -> Array:
     """[..., A] pieces -> [..., A] the step in pool number from one piece to the next."""
     later = np.arange(counts.shape[-1]) > np.arange(counts.shape[-1])[:, None]
     return jnp.where(later, counts[..., None, :], 1).prod(-1, dtype=counts.dtype)
 
 
-def digits(pool: jax.Array | np.ndarray, counts: jax.Array) -> jax.Array:
+def digits(pool: Array, counts: Array) -> Array:
     """[X] pool numbers, [..., A] pieces -> [..., A, X] each pool's piece of each axis.
 
     In float32, which is exact below 2^21 and quicker than integer division.
@@ -150,7 +151,7 @@ def digits(pool: jax.Array | np.ndarray, counts: jax.Array) -> jax.Array:
     return (jnp.floor(middle / unit) - base * jnp.floor(middle / (unit * base))).astype(jnp.int32)
 
 
-def assign_pools(labels: jax.Array, indicators: jax.Array, layout: GridArrays) -> jax.Array:
+def assign_pools(labels: Array, indicators: Array, layout: GridArrays) -> Array:
     """[..., A, L], [T, K] -> [..., K] row-major pool numbers, in the type of `indicators`."""
     labels = labels.astype(indicators.dtype)
     steps = labels * strides(piece_counts(labels))[..., None]
@@ -158,19 +159,23 @@ def assign_pools(labels: jax.Array, indicators: jax.Array, layout: GridArrays) -
     return jnp.matmul(steps, indicators)
 
 
-def running_sum(values: jax.Array) -> jax.Array:
+def running_sum(values: Array) -> Array:
     """Along the last axis, as a product of matrices: that compiles to far less than `cumsum`."""
     exact = values.astype(jnp.result_type(values, np.float32))  # whole numbers here are small
     earlier = np.tri(values.shape[-1], dtype=exact.dtype).T
     return jnp.matmul(exact, earlier).astype(values.dtype)
 
 
-def take(values: jax.Array, places: jax.Array | np.ndarray) -> jax.Array:
+def take(values: Array, places: Array) -> Array:
     """Along the last axis, at places that are known to be in range."""
-    return values.at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        jnp.asarray(values)
+        .at[..., places]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
-def read(table: jax.Array, rows: jax.Array, columns: jax.Array | np.ndarray) -> jax.Array:
+def read(table: Array, rows: Array, columns: Array) -> Array:
     """[X, Y], [B], [B, ...] -> [B, ...]"""
     return take(
         table.ravel(), table.shape[1] * rows.reshape(-1, *[1] * (columns.ndim - 1)) + columns

@@ -30,7 +30,7 @@ class ArmsLoss:
 
     def coefficients(self, totals: Array) -> Array:
         xp, (system, _) = namespace(totals), self.equations.eliminate(totals[1:-1])
-        row = sum(part * each for part, each in zip(self.contrast, system))
+        row = xp.stack([part * each for part, each in zip(self.contrast, system)]).sum(0)
         # A pool can estimate the contrast only if that is a combination of its equations.
         missed = sum(xp.abs(found - part) for found, part in zip(row[:-1], self.contrast))
         return xp.where(missed < 1e-6, row[-1], np.nan)[None]

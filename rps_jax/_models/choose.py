@@ -69,7 +69,7 @@ def likelihood(
         each = [
             sample.noise.by_feature for (_, other), sample in fitted.samples.items() if not other
         ]
-        noise = dataclasses.replace(noise, by_feature=np.mean(each, axis=0))
+        noise = dataclasses.replace(noise, by_feature=np.array(each).mean(0))
     clustering = noise.clustering(moments, design, needed=variance is None and eta is None)
     if not _is_gaussian(model):
         if isinstance(model, custom.Model):

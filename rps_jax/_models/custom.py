@@ -75,7 +75,7 @@ class CustomRule:
         return results.reshape(totals.shape[1:]).astype(totals.dtype)
 
 
-def _apply(totals: jax.Array, *, rule: CustomRule, method: str) -> jax.Array:
+def _apply(totals: Array, *, rule: CustomRule, method: str) -> jax.Array:
     """[B, S − 1] -> [B, 1]"""
     [result] = jax.vmap(core.jaxpr_as_fun(rule.traces[method]))(*totals.T[..., None].astype(float))
     return result

@@ -60,11 +60,9 @@ class Sampled:
         mass, and the other half finds how often they occur.
         """
         (chains, states), random = self._run, np.random.default_rng([1, seed, *self._blocks])
-        replicate, log_share, ceiling = (
-            np.arange(_CLIMBERS) % REPLICATES,
-            np.zeros(REPLICATES),
-            math.inf,
-        )
+        replicate = np.arange(_CLIMBERS) % REPLICATES
+        log_share = np.zeros(REPLICATES)
+        ceiling = math.inf
         for _ in range(_MOST_LEVELS):
             scores, home = self._scores(states), np.arange(len(states[0].score)) % REPLICATES
             mass, often = self._recognised(chains, states, scores, home)

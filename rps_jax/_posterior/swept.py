@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from rps_jax._base.arrays import ratio
+from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.scoring import Price
 from rps_jax._results.problem import Problem
 from rps_jax._runtime.devices import host
@@ -53,10 +53,8 @@ class Swept:
 
     def __init__(self, problem: Problem, block: int) -> None:
         self._problem = problem
-        [self._index], [self._stats] = (
-            problem.design.blocks[block],
-            problem.blocks[block].profile_stats,
-        )
+        [self._index] = problem.design.blocks[block]
+        [self._stats] = problem.blocks[block].profile_stats
         self._profile, self._grid = problem.design.profiles[self._index], self._stats.grid
 
     @functools.cached_property
@@ -115,7 +113,7 @@ class Swept:
     def _means(self, chances: np.ndarray) -> np.ndarray:
         return self._over_boxes(box_kernels.box_means, chances)
 
-    def _over_boxes(self, kernel: Callable[..., jax.Array], *more: np.ndarray) -> np.ndarray:
+    def _over_boxes(self, kernel: Callable[..., Array], *more: np.ndarray) -> np.ndarray:
         scoring = self._problem.objective.scoring
         source = _source(self._stats, scoring)
         return self._run(kernel, source, *more, rule=scoring.rule, entries=slab_entries(host()))
@@ -124,5 +122,5 @@ class Swept:
         """[boxes] in log posterior. Rebuilt at need: a set should not hold on to its tables."""
         return self._over_boxes(box_kernels.tabulate)
 
-    def _run(self, kernel: Callable[..., jax.Array], *arguments: Any, **static: Any) -> np.ndarray:
+    def _run(self, kernel: Callable[..., Array], *arguments: Any, **static: Any) -> np.ndarray:
         return np.asarray(host().launch(kernel, (), *arguments, grid=self._grid, **static))

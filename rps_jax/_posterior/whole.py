@@ -152,7 +152,7 @@ class Posterior:
         if (
             len(self._groups) == 1
             and self._is_tabled(everything)
-            and (nearly := self._exact(everything))
+            and isinstance(nearly := self._exact(everything), Members)
         ):
             return [nearly]
         draws = [self._drawn(blocks, self._draws) for blocks in self._groups]

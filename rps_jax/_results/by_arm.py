@@ -23,10 +23,8 @@ def by_arm(
         return frames[0]
     whole, arms = pd.concat(frames, ignore_index=not keep_index), names(problem)
     whole.insert(0, arms.name, arms.repeat(list(map(len, frames))), allow_duplicates=True)
-    whole.columns.name, whole.attrs = (
-        frames[0].columns.name,
-        frames[0].attrs | {"subject": problem.subject},
-    )
+    whole.columns.name = frames[0].columns.name
+    whole.attrs = frames[0].attrs | {"subject": problem.subject}
     return whole
 
 

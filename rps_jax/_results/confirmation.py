@@ -151,32 +151,24 @@ def _gain(
 ) -> tuple[float, float]:
     if problem.treatment is None or not problem.treatment.arms:
         return math.nan, math.nan
-    worth, arms = (
-        net(problem, effects, cost, lowest),
-        [problem.pairs[0][1], *(arm for arm, _ in problem.pairs)],
-    )
+    worth = net(problem, effects, cost, lowest)
+    arms = [problem.pairs[0][1], *(arm for arm, _ in problem.pairs)]
     pool = labels(fresh.cells)
     sizes = np.bincount(labels(problem.design.cells), problem.moments.mass, len(effects))
-    chosen, overall = (
-        np.nan_to_num(worth, nan=-np.inf).argmax(1),
-        int((sizes @ np.nan_to_num(worth)).argmax()),
-    )
+    chosen = np.nan_to_num(worth, nan=-np.inf).argmax(1)
+    overall = int((sizes @ np.nan_to_num(worth)).argmax())
     mass = np.bincount(pool + 1, fresh.samples[FIRST].moments.mass, len(effects) + 1)[1:]
     gain = variance = 0.0
     for place in set(chosen.tolist()) - {overall}:
         moments, noise = sample = _around_pools(
             compared(fresh.samples, (arms[place], arms[overall])), pool, len(effects)
         )
-        sums, shares = (
-            groups.pooling(moments, pool, len(effects)),
-            mass / mass.sum() * (chosen == place),
-        )
+        sums = groups.pooling(moments, pool, len(effects))
+        shares = mass / mass.sum() * (chosen == place)
         if np.isnan(groups.estimates(moments, sums)[shares > 0]).any():
             return math.nan, math.nan
-        weighted, extra = (
-            sparse.csr_array(shares[None]) @ sums,
-            costs(problem, cost)[[place, overall]],
-        )
+        weighted = sparse.csr_array(shares[None]) @ sums
+        extra = costs(problem, cost)[[place, overall]]
         gain += (-1 if lowest else 1) * (weighted @ np.nan_to_num(moments.estimates))[
             0
         ] - shares.sum() * (extra[0] - extra[1])

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,21 +69,32 @@ class Problem:
         """The comparisons that are shown."""
         return [self.pair] if self.pair else [pair for pair in self.samples if not pair[1]]
 
+    @property
+    def arms(self) -> list[Any]:
+        """Those whose effects are read, and last their baseline. A dose has none."""
+        names = self.treatment.arms if self.treatment else ()
+        places = (*(arm for arm, _ in self.pairs), self.pairs[0][1])
+        return [names[place] for place in places if names]
+
     def comparing(self, pair: Pair) -> "Problem":
         assert self.treatment is not None
         moments, noise = compared(self.samples, pair)
         factors = np.nan_to_num(ratio(self.likelihood.weight, self.moments.weight), nan=1)
         contrast = direction(pair, self.treatment.effects)
         likelihood = arms.compare(self.likelihood, contrast, moments.weight * factors)
-        changes = {"moments": moments, "noise": noise, "likelihood": likelihood, "pair": pair}
-        return dataclasses.replace(self, **changes, effect=self.treatment.words(pair))
+        effect = self.treatment.words(pair)
+        return dataclasses.replace(
+            self, moments=moments, noise=noise, likelihood=likelihood, pair=pair, effect=effect
+        )
 
     def marginal(self, kept: Sequence[int]) -> "Problem":
         """Summed over the other features, for reading partitions that cut none of those."""
         design = self.design
         represented = design.represent(design.cells, kept)
         columns = sorted({*kept, *design.profiling}) or [0]
-        _, place = distinct_cells(represented.T[columns], tuple(design.shape[m] for m in columns))
+        _, place = distinct_cells(
+            list(represented.T[columns]), tuple(design.shape[m] for m in columns)
+        )
         first = np.empty(place.max() + 1, int)
         first[place] = np.arange(len(place))
         totals = segment_sums(place[None], self.likelihood.totals, len(first))

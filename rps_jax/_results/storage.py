@@ -183,9 +183,8 @@ def _noise_fields(noise: Noise) -> dict[str, Any]:
 
 
 def _noise(fields: dict[str, Any]) -> Noise:
-    return Noise(
-        **fields | {"adjustment": fields["adjustment"] and Adjustment(**fields["adjustment"])}
-    )
+    adjustment: Any = fields["adjustment"] and Adjustment(**fields["adjustment"])
+    return Noise(**fields | {"adjustment": adjustment})
 
 
 def _sample_fields(samples: Any) -> dict[Any, Any]:

@@ -9,7 +9,7 @@ import pandas as pd
 from rps_jax._base import checks
 from rps_jax._base.arrays import segment_sums
 from rps_jax._design.design import Design
-from rps_jax._geometry.switches import adjacent, has_chains
+from rps_jax._geometry.switches import adjacent, has_chains, is_connected
 from rps_jax._results.members import Members
 
 
@@ -127,14 +127,12 @@ def _check_merge(design: Design, cells: np.ndarray, name: str) -> None:
                 f"{where}, but its parts in '{spanned[low].name}' and '{spanned[high].name}' "
                 "do not touch."
             )
-    reached = {0}
-    for _ in spanned:
-        reached |= {end for step in steps if reached.intersection(step) for end in step}
-    if len(reached) < len(spanned):
+    every = np.ones((1, len(switches)), bool)
+    if not is_connected(every, switches)[0]:
         raise _Impermissible(
             f"{where}, which are not connected by switching one control at a time."
         )
-    if not has_chains(np.ones((1, len(switches)), bool), switches)[0]:
+    if not has_chains(every, switches)[0]:
         raise _Impermissible(
             f"{where}, but no chain of them leads from a lower one to a higher one."
         )

@@ -60,10 +60,8 @@ class Monitor:
     def tick(self) -> None:
         """Called between kernels: shows progress, and stops the search when its time is up."""
         if (seconds := self.seconds) >= max(self._quiet_for, self._described + 0.2):
-            self._bar, self._described = (
-                self._bar if self._bar is not None else _progress_bar(),
-                seconds,
-            )
+            self._bar = self._bar if self._bar is not None else _progress_bar()
+            self._described = seconds
             self._bar.set_postfix_str(self.describe(), refresh=False)
             self._bar.update(self.visited - self._bar.n)
         if self.time_limit < math.inf and self.has_passed(self.time_limit):

@@ -4,7 +4,8 @@ Scores here leave out the constant that no partition can change; `solve` adds it
 """
 
 from rps_jax._search.boxes.box_table import slab_entries, table_bytes
-from rps_jax._search.boxes.kernels import boxes as box_kernels, sweep
+from rps_jax._search.boxes.kernels import boxes as box_kernels
+from rps_jax._search.boxes.kernels import sweep
 from rps_jax._search.checkpoint import Checkpoint
 from rps_jax._search.enumeration.enumeration import Census, Enumeration
 from rps_jax._search.enumeration.tables import largest_cap

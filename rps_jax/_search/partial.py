@@ -76,7 +76,11 @@ class Attempt:
         if self._solver.settled == len(self._blocks):
             return
         block, gap = self._blocks[self._solver.settled], self._gap()
-        if gap > tuning.HOPELESS_GAP and block.sigmas > tuning.DENSE_SCORES and not block.profile_stats[0].cap:
+        if (
+            gap > tuning.HOPELESS_GAP
+            and block.sigmas > tuning.DENSE_SCORES
+            and not block.profile_stats[0].cap
+        ):
             tabled = self._monitor.kernels == {"boxes"}  # its bounds go on improving for a while
             if tabled and self._monitor.seconds < 4 * tuning.HOPELESS_SECONDS:
                 self._pending.append((4 * tuning.HOPELESS_SECONDS, self._warn_if_hopeless))

@@ -25,12 +25,10 @@ class Search(abc.ABC):
     ) -> None:
         self._between_steps = between_steps
         self.best = NO_LEAF  # the score and the pools of the best candidate seen so far
-        self._name, self._scoring, self._devices, self._checkpoint = (
-            name,
-            scoring,
-            devices,
-            checkpoint,
-        )
+        self._name = name
+        self._scoring = scoring
+        self._devices = devices
+        self._checkpoint = checkpoint
         self._seen: list[Nodes] = []
         self._solutions: Solutions | None = None
         self._proved, self._frontier, self._beyond = -math.inf, Frontier(), -math.inf

@@ -53,10 +53,8 @@ def quantity_of(
     if not (found := [(each, *pairs) for each in asked if (pairs := _paired(best, each))]):
         return (), None
     listed, cells, weights = zip(*found)
-    row, keys = (
-        np.repeat(np.arange(len(found)), list(map(len, cells))),
-        np.array([each[0, 0] for each in cells]),
-    )
+    row = np.repeat(np.arange(len(found)), list(map(len, cells)))
+    keys = np.array([each[0, 0] for each in cells])
     return listed, Quantity(
         "", np.concatenate(cells), np.array([1.0, -1.0]), row, np.concatenate(weights), keys, []
     )
@@ -78,7 +76,7 @@ def held(best: Partition, holding: Sequence[Difference]) -> Partition:
             candidates[block] = chosen
             continue
         sigmas = np.concatenate([np.packbits(kept[index]) for index in profiles])[None]
-        pools = sum(design.profiles[index].grid.pools(kept[index][None]) for index in profiles)
+        pools = np.sum([design.profiles[at].grid.pools(kept[at][None]) for at in profiles], axis=0)
         candidates[block] = dataclasses.replace(
             chosen, sigmas=sigmas, groups=chosen.groups[:, :0], pools=pools
         )
@@ -115,10 +113,8 @@ def _within_profiles(members: Members, best: Partition) -> list[Difference]:
                         ).max() >= AGREED
                     else:
                         between = _where_cut(tilings, mass, low := pieces[place], high)
-                        holds, between = (
-                            between is not None,
-                            between and (lowest + between[0], lowest + between[1]),
-                        )
+                        holds = between is not None
+                        between = between and (lowest + between[0], lowest + between[1])
                     if holds:
                         key = Difference(
                             m,

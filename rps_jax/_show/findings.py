@@ -124,7 +124,8 @@ class Findings:
             or self._p[self._design.features[m].name] < overall.LEVEL
         ):
             return True
-        arms = 1 if self._given is None else self._problem.treatment.effects
+        treatment = self._problem.treatment
+        arms = treatment.effects if treatment and self._given is not None else 1
         return importance.within_best(self._rps.map, m) * arms < overall.LEVEL
 
     def _subgroups(self) -> Iterator[str]:

@@ -102,19 +102,18 @@ def _design_effects(problem: Problem) -> Iterator[str]:
 
 def _cap(rps: Inference) -> Iterator[str]:
     problem = rps._problem
-    if not any(block.profile_stats[0].cap for block in problem.blocks):
+    cap = problem.prior.max_features
+    if cap is None or not any(block.profile_stats[0].cap for block in problem.blocks):
         return
-    cap, distance = problem.prior.max_features, rps._posterior.distance_to_cap()
+    distance = rps._posterior.distance_to_cap()
     for block, candidates in rps._members.candidates.items():
         for _, profile, cuts in candidates.profiles():
             full = (profile.grid.pieces(cuts) > 1).sum(1) >= cap
             if len(profile.axes) > cap and (reached := full[rps._members.choices[block]]).any():
                 own = rps.eta * (rps.scores[reached.argmax()] - rps._best)
                 distance = own if distance is None else min(distance, own)
-    best, advice = (
-        f"the best partition that cuts {counted(cap, 'feature')}",
-        "A higher max_features= may find more.",
-    )
+    best = f"the best partition that cuts {counted(cap, 'feature')}"
+    advice = "A higher max_features= may find more."
     if distance is None or math.isinf(distance):
         how = "is not in the set" if distance is None else "is far below the MAP"
         yield f"The cap max_features={cap} does not bind: {best} {how}."

@@ -43,7 +43,7 @@ def effects(rps: Inference) -> Iterator[str]:
         )
     if outcomes is not None and problem.treatment is not None:
         [mean] = untreated(problem, np.zeros(len(problem.design.cells), int), 1)
-        baseline = level_name(problem.treatment.arms[problem.pairs[0][1]])
+        baseline = level_name(problem.arms[-1])
         yield (
             f"The untreated mean of {problem.outcome}, at the baseline {problem.treatment.name} = "
             f"{baseline}, is {rounded(mean, 4 * every.se)}."

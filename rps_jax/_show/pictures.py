@@ -157,10 +157,8 @@ def _lines(rps: Reading, longest: int) -> Markup:
         [np.asarray(f.axes[0].collections[1].get_offsets())[:, 1] for f in figures]
     )
     data = np.concatenate([f.axes[0].lines[0].get_ydata() for f in figures]).astype(float)
-    low, high = (
-        min(np.nanmin(fits), np.quantile(data, 0.02)),
-        max(np.nanmax(fits), np.quantile(data, 0.98)),
-    )
+    low = min(np.nanmin(fits), np.quantile(data, 0.02))
+    high = max(np.nanmax(fits), np.quantile(data, 0.98))
     low, high = low - (margin := 0.2 * (high - low) or 1), high + margin
     for figure in figures:
         figure.axes[0].set_ylim(low, high)

@@ -171,15 +171,11 @@ class Summary:
     def _best(self) -> Section:
         rps, rows, has_arms = self._rps, [], self._problem.outcomes is not None
         for arm in self.findings.arms:
-            pools, pair = arm.pools, arm._problem.pair
+            pools = arm.pools
             width = (
                 (pools["upper"] - pools["lower"]).median() if pools["lower"].notna().any() else 0
             )
-            prefix = (
-                ""
-                if self._problem.pair
-                else f"{level_name(self._problem.treatment.arms[pair[0]])}: "
-            )
+            prefix = "" if self._problem.pair else f"{level_name(arm._problem.arms[0])}: "
             for pool in pools.itertuples():
                 ends = " to ".join(rounded(end, width) for end in (pool.lower, pool.upper))
                 untreated = [rounded(pool.untreated, width)] if has_arms else []
@@ -236,14 +232,16 @@ class Summary:
         aside = (
             f"; {next(iter(held_out.samples.values())).moments.n:,} held out" if held_out else ""
         )
-        arms = problem.treatment.arms if problem.treatment else ()
+        treatment = problem.treatment
         facts = [
             ("Rows", f"{rps.n:,} used, {why}{aside}"),
             *(("Feature", _order(feature)) for feature in design.features),
             ("Adjusted", listed(adjusted)),
             (
                 "Baseline",
-                arms and f"{problem.treatment.name} = {level_name(arms[problem.pairs[0][1]])}",
+                f"{treatment.name} = {level_name(problem.arms[-1])}"
+                if treatment and treatment.arms
+                else "",
             ),
             (
                 "Cells",

@@ -234,10 +234,8 @@ class Heatmap:
             beside = cells.copy()
             if m is not None:
                 beside[:, m] = order[(place + 1).clip(max=len(order) - 1)]
-            differs, rows = (
-                self._best._keys(beside) != self._best._keys(cells),
-                self._rows[inside] + 1e-9,
-            )
+            differs = self._best._keys(beside) != self._best._keys(cells)
+            rows = self._rows[inside] + 1e-9
             return np.asarray(ratio(total(rows * differs), total(rows)) > 0.5)
 
         values = ratio(total(weight * np.nan_to_num(self._values[inside])), total(weight))

@@ -7,7 +7,6 @@ import functools
 import operator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,7 +14,7 @@ from jax import lax
 from rps_jax._base import tuning
 from rps_jax._base.arrays import binary
 from rps_jax._geometry.axis import Axis
-from rps_jax._kernels.arrays import fold, namespace, put, rows_from
+from rps_jax._kernels.arrays import Array, fold, namespace, put, rows_from
 from rps_jax._kernels.scoring import Choose, minimum, soft_minimum
 from rps_jax._kernels.sigmas import read
 
@@ -34,38 +33,38 @@ def spans(levels: int, longest: int) -> tuple[np.ndarray, np.ndarray]:
     return start[last - start < longest], last[last - start < longest] + 1
 
 
-def to_go(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
+def to_go(costs: Array, levels: int, choose: Choose) -> Array:
     """[I, X] -> [L + 1, X] the cost of tiling the rest of the axis from each boundary."""
     return reach(costs[_mirror(levels)], levels, choose)[::-1]
 
 
-def shortened(costs: jax.Array, axis: Axis, levels: jax.Array) -> jax.Array:
+def shortened(costs: Array, axis: Axis, levels: Array | int) -> Array:
     """[X, I] costs with which a padded axis is tiled as one of only so many `levels` would be."""
     start, end = (ends.astype(np.int32) for ends in spans(axis.levels, axis.levels))
     return jnp.where(end <= levels, costs, jnp.where(start < levels, jnp.inf, 0))
 
 
-def whole(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
+def whole(costs: Array, levels: int, choose: Choose) -> Array:
     """[I, X] -> [X] the cost of tiling the axis."""
     return reach(costs, levels, choose)[-1]
 
 
-def unrolled(costs: list[jax.Array], levels: int) -> jax.Array:
+def unrolled(costs: list[Array], levels: int) -> Array:
     """As `whole`, for the minimum. Several times faster, but with L²/2 steps to compile."""
-    best: list[jax.Array] = []
+    best: list[Array] = []
     for end in range(levels):
         first, *later = costs[count(end) : count(end + 1)]
         best.append(minimum([first, *map(operator.add, best, later)]))
     return best[-1]
 
 
-def reach(costs: jax.Array, levels: int, choose: Choose, longest: int | None = None) -> jax.Array:
+def reach(costs: Array, levels: int, choose: Choose, longest: int | None = None) -> Array:
     """[L + 1, ...] the cost of tiling up to each boundary. `costs` are those of `spans`."""
     width = longest or levels
     ends = np.arange(1, levels + 1, dtype=np.int32)
     firsts = np.searchsorted(spans(levels, width)[1], ends).astype(np.int32)
 
-    def step(best: jax.Array, end: jax.Array, start: jax.Array, first: jax.Array) -> jax.Array:
+    def step(best: Array, end: Array, start: Array, first: Array) -> Array:
         # Entries past `end` belong to other intervals, but `best` is still infinite there.
         before = best[:-1] if width == levels else rows_from(best, start, width)
         return put(best, choose(before + rows_from(costs, first, width))[None], end)
@@ -77,7 +76,7 @@ def reach(costs: jax.Array, levels: int, choose: Choose, longest: int | None = N
     return fold(step, blank, ends, (ends - width).clip(0), firsts)
 
 
-def piece_multipliers(multipliers: jax.Array, axis: Axis, longest: int | None = None) -> jax.Array:
+def piece_multipliers(multipliers: Array, axis: Axis, longest: int | None = None) -> Array:
     """[J, X] -> [I, X] charges whose sum over a tiling is that of the bits that it pools.
 
     The last interval pays for every bit, and each of the others gets back the one that it cuts.
@@ -86,10 +85,10 @@ def piece_multipliers(multipliers: jax.Array, axis: Axis, longest: int | None = 
     return jnp.vstack([-multipliers, multipliers.sum(0)])[ends - 1]
 
 
-def prefixes(values: jax.Array) -> jax.Array:
+def prefixes(values: Array) -> Array:
     """[L, ...] -> [2, L + 1, ...] running sums in two parts, whose differences are exact.
 
-    Plain running sums would leave dust in an empty pool, and drown a small pool beside large ones.
+    Plain running sums would leave a residue in an empty pool, and drown a small one beside large.
     Each part is rounded to a grid so coarse that adding its terms rounds nothing.
     """
     flat = values.reshape(len(values), -1)
@@ -101,12 +100,12 @@ def prefixes(values: jax.Array) -> jax.Array:
     return sums.reshape(2, -1, *values.shape[1:])
 
 
-def between(start: jax.Array, end: jax.Array) -> jax.Array:
+def between(start: Array, end: Array) -> Array:
     """The sum between two entries of `prefixes`."""
     return (end[0] - start[0]) + (end[1] - start[1])
 
 
-def chances(costs: jax.Array, axis: Axis) -> jax.Array:
+def chances(costs: Array, axis: Axis) -> Array:
     """[X, I] how often each piece is used, if a tiling's chance is exp(−its cost)."""
     last, start = np.tril_indices(axis.levels)
     both = jnp.hstack([costs.T, costs.T[_mirror(axis.levels)]])
@@ -132,13 +131,13 @@ def choices(axis: Axis) -> int:
 
 
 def options(
-    row: jax.Array,
-    step: jax.Array,
-    priced: jax.Array,
-    parents: jax.Array,
+    row: Array,
+    step: Array,
+    priced: Array,
+    parents: Array,
     axis: Axis,
-    spent: jax.Array | None = None,
-) -> jax.Array:
+    spent: Array | None = None,
+) -> Array:
     """[B, J] -> [B, choices] the least cost of the axis, for each way to decide a window of bits.
 
     Earlier bits count as decided, and the intervals that they close cost at least `spent` [B]. The
@@ -168,7 +167,7 @@ def options(
     )
 
 
-def extend(row: jax.Array, step: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:
+def extend(row: Array, step: Array, choice: Array, axis: Axis) -> Array:
     """[B, J], [B] -> [B, J] with that choice made."""
     shift = step[0] + _window(axis) - 1 - np.arange(axis.bits, dtype=np.int32)
     inside = (shift >= 0) & (shift < _window(axis))

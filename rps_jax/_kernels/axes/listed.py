@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rps_jax._geometry.axis import Axis
+from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.sigmas import read
 
 
@@ -16,24 +17,22 @@ def choices(axis: Axis) -> int:
     return axis.rows
 
 
-def options(
-    row: jax.Array, step: jax.Array, priced: jax.Array, parents: jax.Array, axis: Axis
-) -> jax.Array:
+def options(row: Array, step: Array, priced: Array, parents: Array, axis: Axis) -> Array:
     """[B, J] -> [B, rows]"""
     uses = axis.uses.T.astype(priced.dtype)
-    return jnp.matmul(priced.at[parents].get(mode="promise_in_bounds"), uses)
+    return jnp.matmul(jnp.asarray(priced).at[parents].get(mode="promise_in_bounds"), uses)
 
 
-def extend(row: jax.Array, step: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:
+def extend(row: Array, step: Array, choice: Array, axis: Axis) -> Array:
     return jnp.asarray(axis.every_row()).at[choice].get(mode="promise_in_bounds")
 
 
-def chances(costs: jax.Array, axis: Axis) -> jax.Array:
+def chances(costs: Array, axis: Axis) -> Array:
     uses = axis.uses.astype(costs.dtype)
     return jax.nn.softmax(-costs @ uses.T) @ uses
 
 
-def cost(priced: jax.Array, parents: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:
+def cost(priced: Array, parents: Array, choice: Array, axis: Axis) -> Array:
     """[B] one of each node's `options`."""
     pieces = np.argsort(~axis.uses, axis=1, kind="stable")[:, : axis.levels].astype(np.int32)
     used = jnp.asarray(np.where(np.take_along_axis(axis.uses, pieces, 1), pieces, -1))[choice]

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from rps_jax._geometry.axis import Axis
-from rps_jax._kernels.arrays import namespace
+from rps_jax._kernels.arrays import Array, namespace
 from rps_jax._kernels.scoring import Choose, soft_minimum
 from rps_jax._kernels.sigmas import read
 
 
-def to_go(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
+def to_go(costs: Array, levels: int, choose: Choose) -> Array:
     """[I, X] -> [2^L, X] the cost of tiling the rest of the axis from each state."""
     xp, layers = namespace(costs), _layers(levels)
     best = xp.zeros((2**levels, costs.shape[1]), costs.dtype)
@@ -29,18 +29,18 @@ def to_go(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
     return best
 
 
-def whole(costs: jax.Array, levels: int, choose: Choose) -> jax.Array:
+def whole(costs: Array, levels: int, choose: Choose) -> Array:
     """[I, X] -> [X] the cost of tiling the axis."""
     return to_go(costs, levels, choose)[0]
 
 
-def piece_multipliers(multipliers: jax.Array, axis: Axis, longest: None = None) -> jax.Array:
+def piece_multipliers(multipliers: Array, axis: Axis, longest: None = None) -> Array:
     """[J, X] -> [I, X] what each piece pays for the bits that it pools."""
     pooling = axis.pooling.T.astype(multipliers.dtype)
     return jnp.matmul(pooling, multipliers)
 
 
-def chances(costs: jax.Array, axis: Axis) -> jax.Array:
+def chances(costs: Array, axis: Axis) -> Array:
     """[X, I] how often each piece is used, if a tiling's chance is exp(−its cost)."""
     return jax.grad(lambda costs: whole(costs.T, axis.levels, soft_minimum).sum())(costs)
 
@@ -54,9 +54,7 @@ def choices(axis: Axis) -> int:
     return 2 ** (axis.levels - 1)
 
 
-def options(
-    row: jax.Array, step: jax.Array, priced: jax.Array, parents: jax.Array, axis: Axis
-) -> jax.Array:
+def options(row: Array, step: Array, priced: Array, parents: Array, axis: Axis) -> Array:
     """[B, J] -> [B, choices] the least cost of the axis, for each mask of levels to join `step`."""
     entry, step = functools.partial(read, priced, parents), step[0]
     masks, level = _masks(row, axis), np.arange(axis.levels, dtype=np.int32)
@@ -71,7 +69,7 @@ def options(
     return decided + jnp.where(has_one, passed, jnp.where(free, bounds, jnp.inf))
 
 
-def extend(row: jax.Array, step: jax.Array, choice: jax.Array, axis: Axis) -> jax.Array:
+def extend(row: Array, step: Array, choice: Array, axis: Axis) -> Array:
     """[B, J], [B] -> [B, J] with that choice made. The levels left still share one piece."""
     low, high = (end.astype(np.int32) for end in axis.ends)
     has_one = (~row & (high == step[0])).any(1, keepdims=True)
@@ -79,7 +77,7 @@ def extend(row: jax.Array, step: jax.Array, choice: jax.Array, axis: Axis) -> ja
     return row | (~has_one & ((piece >> low ^ piece >> high) & 1 == 1))
 
 
-def _masks(row: jax.Array, axis: Axis) -> jax.Array:
+def _masks(row: Array, axis: Axis) -> Array:
     """[B, J] -> [B, L] each level's piece."""
     low, high = axis.ends
     level = np.arange(axis.levels)

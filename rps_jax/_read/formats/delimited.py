@@ -201,10 +201,8 @@ class _Text:
         with self._open() as content:
             self._under_header(content)
             while chunk := content.read(2**22):
-                lines, delimiters = (
-                    lines + chunk.count("\n"),
-                    delimiters + chunk.count(self._delimiter),
-                )
+                lines = lines + chunk.count("\n")
+                delimiters = delimiters + chunk.count(self._delimiter)
                 quoted, last = quoted or '"' in chunk, chunk[-1]
         return lines + (last != "\n"), delimiters, quoted and self._quoting != csv.QUOTE_NONE
 

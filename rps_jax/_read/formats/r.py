@@ -59,7 +59,7 @@ def tables(file: File) -> dict[str, pd.DataFrame]:
 
 def _dates(unit: str) -> Any:
     def construct(values: Any, attributes: Mapping[str, Any]) -> Any:
-        numbers = np.ma.filled(np.ma.asarray(values, float), np.nan)
+        numbers: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
         in_range = (
             np.abs(numbers) * (86400 if unit == "D" else 1) < 9e9
         )  # R's dates may be infinite
@@ -81,7 +81,7 @@ def _labelled(values: Any, attributes: Mapping[str, Any]) -> _Labelled:
     missing = column.isin(np.ravel(attributes.get("na_values", ())))
     if "na_range" in attributes:
         missing |= column.between(*np.ravel(attributes["na_range"]))
-    labels = attributes.get("labels")
+    labels: Any = attributes.get("labels")
     names = next(iter(labels.coords.values())).values if hasattr(labels, "coords") else ()
     return _Labelled(column.mask(missing), dict(zip(np.ravel(labels).tolist(), map(str, names))))
 

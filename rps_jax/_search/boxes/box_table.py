@@ -12,6 +12,7 @@ import numpy as np
 
 from rps_jax._base import tuning
 from rps_jax._geometry.grid import Grid
+from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.axes import intervals, walk
 from rps_jax._runtime.devices import Devices, Kernel
 from rps_jax._search import float32
@@ -79,7 +80,11 @@ class BoxTable:
         )
         if devices.wide or not fits or grid.boxes * stats.totals.shape[1] > tuning.UNCOMPILED_SUMS:
             return (table.kept() if devices.wide else table)._relaxed()
-        static = {"grid": grid, "entries": slab_entries(devices), "code": "uncompiled"}
+        static: dict[str, Any] = {
+            "grid": grid,
+            "entries": slab_entries(devices),
+            "code": "uncompiled",
+        }
         stored = devices.launch(lagrangian.stored, (), source, rule=scoring.rule, **static)
         relaxed, root = devices.launch(lagrangian.relaxations, (), stored, None, **static)
         stored, relaxed = devices.share((stored, relaxed))
@@ -127,13 +132,13 @@ class BoxTable:
     def tightened(self, unit: float, steps: int) -> "BoxTable":
         """After so many steps of dual ascent. `unit` is about a pool's price."""
         multipliers = self.multipliers or self.devices.share(Multipliers.none(self.grid))
-        table, static = self, {"grid": self.grid, "rule": self.scoring.rule}
+        table, grid, rule = self, self.grid, self.scoring.rule
         for step in range(steps):
             table = (
                 dataclasses.replace(table, multipliers=multipliers)._relaxed() if step else table
             )
             state = (self.source, table.relaxed, multipliers, np.float64(unit))
-            multipliers = self.devices.launch(lagrangian.ascend, (), *state, **static)
+            multipliers = self.devices.launch(lagrangian.ascend, (), *state, grid=grid, rule=rule)
         return self.charged(multipliers)
 
     def charged(self, multipliers: Multipliers) -> "BoxTable":
@@ -174,7 +179,7 @@ class BoxTable:
                 stream(part, parts=parts, band=self.band).block_until_ready()
                 for part in np.arange(parts)
             ]
-        static = {"grid": self.grid, "entries": slab_entries(self.devices)}
+        static: dict[str, Any] = {"grid": self.grid, "entries": slab_entries(self.devices)}
         relaxed, root = self.devices.launch(
             lagrangian.relaxations, (), widest, self.multipliers, **static
         )
@@ -185,12 +190,12 @@ class BoxTable:
     def _tiled(self) -> "BoxTable":
         if not (joint := self.joint):
             return self
-        static = {"band": joint.band, "lower": joint.lower}
+        static: dict[str, Any] = {"band": joint.band, "lower": joint.lower}
         tiles = self._over_slabs(sheets.tiles, self._last_multipliers, **static)
         return dataclasses.replace(self, joint=dataclasses.replace(joint, tiles=tiles))
 
     @property
-    def _last_multipliers(self) -> jax.Array | None:
+    def _last_multipliers(self) -> Array | None:
         return self.multipliers.on_cells[-1] if self.multipliers else None
 
     def _over_slabs(self, kernel: Kernel, *arguments: object, **static: Any) -> jax.Array:

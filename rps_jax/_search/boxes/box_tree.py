@@ -85,10 +85,8 @@ class BoxTree(Tree):
             return Stronger(BoxTree(table.kept(), Stage.SHAPED), afresh=True)
         if not (is_loose and 0 <= (rounds := self._stage - Stage.JOINT) < len(tuning.ASCENT_STEPS)):
             return None
-        steps, pieces = (
-            tuning.ASCENT_STEPS[rounds],
-            max(self._grid.axes[-1].pieces, tuning.ASCENT_PIECES),
-        )
+        steps = tuning.ASCENT_STEPS[rounds]
+        pieces = max(self._grid.axes[-1].pieces, tuning.ASCENT_PIECES)
         cost = steps * (tuning.ASCENT_STEP_WORK * pieces + 3 * table.pass_work)
         if done < cost or total < cost + tuning.ASCENT_WORK * (rounds == 0):
             return None

@@ -129,10 +129,8 @@ class Enumeration:
     def _sums(self, family: Family, some: np.ndarray) -> tuple[jax.Array | np.ndarray, np.ndarray]:
         """The tables' sums, and a lower bound on each one's scores."""
         stats, (per_loss, per_pool, per_pair) = self.stats, self.scoring.price
-        steps, unbounded = (
-            strides([kind.shape.levels for kind in family.kinds]),
-            np.full(len(some), -np.inf),
-        )
+        steps = strides([kind.shape.levels for kind in family.kinds])
+        unbounded = np.full(len(some), -np.inf)
         if stats.cap is None:
             sums = np.zeros((1, family.size.levels, stats.totals.shape[1]))
             levels = np.column_stack([each.levels(stats.cells) for each in family.factors(0)])

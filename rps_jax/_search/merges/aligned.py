@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 
+import jax
 import numpy as np
 
 from rps_jax._base import tuning
@@ -106,7 +107,7 @@ class Alignment:
         for order in alignment.schedule(
             self.levels, math.ceil(self.work / self.ways / tuning.ALIGNED_AT_ONCE)
         ):
-            tables.fresh.block_until_ready()
+            jax.block_until_ready(tables.fresh)
             tables = devices.launch(
                 alignment.tabulate,
                 (),

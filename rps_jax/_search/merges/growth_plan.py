@@ -77,10 +77,8 @@ def outlooks(block: Block, turns: np.ndarray, rest: np.ndarray) -> tuple[Outlook
     nearest = np.argsort(~steps, axis=1, kind="stable")[:, : steps.sum(1).max()]
     neighbours = np.where(np.take_along_axis(steps, nearest, 1), nearest, np.arange(k)[:, None])
     present = binary(k)[:, ::-1]
-    permissible, viable = (
-        has_chains(present, on) & is_connected(present, on),
-        np.zeros((k, 2**k), bool),
-    )
+    permissible = has_chains(present, on) & is_connected(present, on)
+    viable = np.zeros((k, 2**k), bool)
     for turn in range(k):
         viable[turn, np.flatnonzero(permissible) % 2 ** (turn + 1)] = True
     padding = bucket(max(tuning.GROWN_PADDING, rest.shape[1])) - rest.shape[1]

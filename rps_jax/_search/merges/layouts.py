@@ -40,12 +40,10 @@ class LayoutTree(Tree):
         padding: Padding,
         devices: Devices,
     ) -> None:
-        self._block, self._lists, self._scoring, self._devices = (
-            block,
-            lists,
-            scoring,
-            devices,
-        )
+        self._block = block
+        self._lists = lists
+        self._scoring = scoring
+        self._devices = devices
         self._pairs = Pairs(block, lists, scoring, padding, devices)
         self._paths, self._pools = self._pairs.paths, self._pairs.pools
         longest = max(map(len, lists))
@@ -118,11 +116,9 @@ class LayoutTree(Tree):
         self._arrays = self._arrays or devices.share(
             join.Lists(*self._by_most_pools(), *self._by_pairs(limit))
         )
-        chosen, shared, chunking = (
-            pad(nodes.chosen, size),
-            (self._arrays, turn),
-            devices.chunking(64 * self._size),
-        )
+        chosen = pad(nodes.chosen, size)
+        shared = (self._arrays, turn)
+        chunking = devices.chunking(64 * self._size)
         flags = devices.launch(
             join.prune,
             (chosen, np.arange(size) < len(nodes)),
@@ -175,17 +171,13 @@ class LayoutTree(Tree):
     def _by_most_pools(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         lists, per_pool = self._lists, self._scoring.price.per_pool
         sizes = np.unique(np.concatenate(self._pools))
-        loss, rank = (
-            np.full((len(lists), self._size), np.inf),
-            np.zeros((len(lists), self._size), np.int32),
-        )
+        loss = np.full((len(lists), self._size), np.inf)
+        rank = np.zeros((len(lists), self._size), np.int32)
         rest, later = np.full((len(lists), max(self._size, len(sizes))), np.inf), per_pool * sizes
         for profile, found in reversed(list(enumerate(lists))):
             listed, least = slice(1, 1 + len(found)), np.full(len(sizes), np.inf)
-            loss[profile, 0], loss[profile, listed] = (
-                0,
-                found.bound - per_pool / len(lists) * found.pools,
-            )
+            loss[profile, 0] = 0
+            loss[profile, listed] = found.bound - per_pool / len(lists) * found.pools
             rank[profile, listed] = np.searchsorted(sizes, found.pools)
             rest[profile, : len(sizes)] = np.minimum.accumulate(later[::-1])[::-1]
             np.minimum.at(least, rank[profile, listed], loss[profile, listed])

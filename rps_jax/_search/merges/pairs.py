@@ -68,10 +68,8 @@ class Pairs:
         switches, k = self._block.switches, len(self._lists)
         steps, per_pool = adjacent(switches), self._scoring.price.per_pool / k
         controls = sorted({switches[low] ^ switches[high] for low, high in steps})
-        alone, pools = (
-            np.full((k, size), np.inf),
-            np.array([pad(each, size) for each in self.pools]),
-        )
+        alone = np.full((k, size), np.inf)
+        pools = np.array([pad(each, size) for each in self.pools])
         for row, found in zip(alone, self._lists):
             row[1 : 1 + len(found)] = found.bound
         partner = np.repeat(np.arange(k, dtype=np.int32)[:, None], len(controls), 1)

@@ -111,27 +111,19 @@ class Chains:
 
     def is_crowded(self, state: State) -> bool:
         """Whether so many states are near `capacity` that more room might change the sample."""
-        return (
-            self._may_overflow and np.mean((state.groups > 0).sum(1) > 0.75 * self.capacity) > 0.02
-        )
+        crowded = (state.groups > 0).sum(1) > 0.75 * self.capacity
+        return bool(self._may_overflow and crowded.mean() > 0.02)
 
     def leaves(self, state: State) -> Nodes:
+        labels, groups, scores, pools, _ = map(np.asarray, state)
         rows = []
         for profile, (stats, at) in enumerate(zip(self._block.profile_stats, self._places)):
             cuts = [
-                axis.cuts(state.labels[:, profile, place])
-                for axis, place in zip(stats.grid.axes, at)
+                axis.cuts(labels[:, profile, place]) for axis, place in zip(stats.grid.axes, at)
             ]
-            rows.append(
-                np.packbits(np.hstack([np.zeros((len(state.score), 0), bool), *cuts]), axis=1)
-            )
-        found = (
-            np.hstack(rows),
-            state.score,
-            state.pools.astype(int),
-            np.full(len(state.score), LEAF),
-        )
-        return Nodes(*found) if len(rows) == 1 else Merged(*found, state.groups.astype(np.uint16))
+            rows.append(np.packbits(np.hstack([np.zeros((len(scores), 0), bool), *cuts]), axis=1))
+        found = np.hstack(rows), scores, pools.astype(int), np.full(len(scores), LEAF)
+        return Nodes(*found) if len(rows) == 1 else Merged(*found, groups.astype(np.uint16))
 
     def search(
         self, paths: np.ndarray, eta: float, goes_on: Callable[[int], bool], seed: int

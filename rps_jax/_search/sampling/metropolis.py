@@ -14,6 +14,7 @@ from jax import lax
 
 from rps_jax._base import tuning
 from rps_jax._kernels import sigmas
+from rps_jax._kernels.arrays import Array, Scalar
 from rps_jax._kernels.loops import Chunking
 from rps_jax._kernels.scoring import Price, Rule, minimum, pool_costs
 from rps_jax._search.merges.kernels import blocks
@@ -23,32 +24,32 @@ _DRAWS = 8  # for one move, besides one for each profile
 
 
 class State(NamedTuple):
-    labels: Any  # [k, A, L]
-    groups: Any  # [H] 1 + the first part of each part's pool; 0 past the last
-    score: Any  # infinite until the first step
-    pools: Any
-    log_chance: Any  # of drawing these merges, given the Σs
+    labels: Array  # [k, A, L]
+    groups: Array  # [H] 1 + the first part of each part's pool; 0 past the last
+    score: Array  # infinite until the first step
+    pools: Array
+    log_chance: Array  # of drawing these merges, given the Σs
 
 
 class Setting(NamedTuple):
     """Of one chain."""
 
-    key: Any  # [4] uint32; the first chain's serves all that share its device
-    eta: Any  # with which steps are judged
-    merge_eta: Any  # the same for drawing merges
-    ceiling: Any  # on the score with its surcharge
-    elsewhere: Any  # pools in other blocks, which the surcharge counts too
+    key: Array  # [4] uint32; the first chain's serves all that share its device
+    eta: Array  # with which steps are judged
+    merge_eta: Array  # the same for drawing merges
+    ceiling: Array  # on the score with its surcharge
+    elsewhere: Array  # pools in other blocks, which the surcharge counts too
 
 
 class Moves(NamedTuple):
-    switches: Any  # [k] as bits, from the first control that varies
-    axes: Any  # [k, A] cumulative chances of moving each axis
-    adjacent: Any  # [k, k]
-    above: Any  # [k, k] the second has all the first's controls on, and more
-    leads: Any  # [k, k, k] the first is a step from the second towards the third
-    surcharge: Any  # by the number of pools
-    cap: Any  # on the axes that a profile cuts
-    sampling: Any  # false in a local search, which favours the best merges and ignores the rest
+    switches: Array  # [k] as bits, from the first control that varies
+    axes: Array  # [k, A] cumulative chances of moving each axis
+    adjacent: Array  # [k, k]
+    above: Array  # [k, k] the second has all the first's controls on, and more
+    leads: Array  # [k, k, k] the first is a step from the second towards the third
+    surcharge: Array  # by the number of pools
+    cap: Scalar  # on the axes that a profile cuts
+    sampling: Scalar  # false in a local search, which favours the best merges and ignores the rest
 
 
 def advance(
@@ -68,16 +69,16 @@ def advance(
     count = 2 + 2 * for_a_move + (capacity if k > 1 else 0)
     _, bits = lax.rng_bit_generator(setting.key[0], (chains, steps, count), np.uint32)
 
-    def charged(state: State, setting: Setting) -> jax.Array:
-        return state.score + rules.surcharge.at[state.pools + setting.elsewhere].get(mode="clip")
+    def charged(state: State, setting: Setting) -> Array:
+        return state.score + jnp.take(rules.surcharge, state.pools + setting.elsewhere, mode="clip")
 
-    def run(state: State, setting: Setting, bits: jax.Array) -> tuple[State, State]:
-        def step(turn: jax.Array, states: tuple[State, State]) -> tuple[State, State]:
+    def run(state: State, setting: Setting, bits: Array) -> tuple[State, State]:
+        def step(turn: Array, states: tuple[State, State]) -> tuple[State, State]:
             now, best = states
             draws = (bits[:, turn] + 0.5) / 2**32
             judge, twice, moves, picks = jnp.split(draws, [1, 2, 2 + 2 * for_a_move], axis=1)
 
-            def move(index: jax.Array, so_far: tuple[jax.Array, jax.Array]) -> Any:
+            def move(index: Array, so_far: tuple[Array, Array]) -> Any:
                 some = moves.reshape(len(moves), 2, -1)[:, index]
                 labels, log_odds = jax.vmap(_move, (0, 0, None, None))(
                     so_far[0], some, profiles, rules
@@ -105,21 +106,19 @@ def advance(
     return chunking.map(run, jnp.ones(chains, bool), state, setting, bits)
 
 
-def _where(choice: jax.Array, one: Any, other: Any) -> Any:
+def _where(choice: Array, one: Any, other: Any) -> Any:
     return jax.tree.map(
         lambda a, b: jnp.where(choice.reshape(-1, *[1] * (a.ndim - 1)), a, b), one, other
     )
 
 
-def _pick(weights: jax.Array, draw: jax.Array) -> jax.Array:
+def _pick(weights: Array, draw: Array) -> Array:
     """A place along the first axis, in proportion to its weight."""
     ends = jnp.cumsum(weights.astype(float), axis=0)
     return (ends <= draw * ends[-1]).sum(0, dtype=jnp.int32)
 
 
-def _move(
-    labels: jax.Array, draws: jax.Array, profiles: Profiles, rules: Moves
-) -> tuple[jax.Array, jax.Array]:
+def _move(labels: Array, draws: Array, profiles: Profiles, rules: Moves) -> tuple[Array, Array]:
     """A change to one axis of one profile, and of others with it; and its log odds of being undone.
 
     The others' change is its own inverse, or as likely as that, so only the first counts.
@@ -141,12 +140,10 @@ def _move(
         ordered = layout.ordered[leader, axis] | (levels <= 2)
         moved, log_odds = jnp.where(ordered, moved, regrouped), jnp.where(ordered, log_odds, 0)
     follows = (differing & fixed == 0) & (layout.levels[:, axis] > 1) & (levels > 1)
-    return labels.at[:, axis].set(jnp.where(follows[:, None], moved, rows)), log_odds
+    return jnp.asarray(labels).at[:, axis].set(jnp.where(follows[:, None], moved, rows)), log_odds
 
 
-def _move_cut(
-    rows: jax.Array, leader: jax.Array, levels: jax.Array, draws: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _move_cut(rows: Array, leader: Array, levels: Array, draws: Array) -> tuple[Array, Array]:
     """[k, L] add a cut, drop one, or shift one. A level's label counts the cuts below it."""
     level, own = np.arange(rows.shape[1], dtype=np.int32), rows[leader]
     adds, shifts = draws[0] < 0.3, (draws[0] >= 0.6) & (levels > 2)
@@ -166,11 +163,12 @@ def _move_cut(
     return rows, jnp.where(shifts | (among == 0), 0, jnp.log(among / (levels - among)))
 
 
-def _move_level(row: jax.Array, levels: jax.Array, draws: jax.Array, own: jax.Array) -> jax.Array:
+def _move_level(row: Array, levels: Array, draws: Array, own: Array) -> Array:
     """[L] give one level any piece of the others' or a new one, or swap two levels."""
     level = np.arange(len(row), dtype=np.int32)
     one, other = (levels * draws[1:3]).astype(jnp.int32)
     taken = ((row == level[:, None]) & (level != one) & (level < levels)).any(1)
+    row = jnp.asarray(row)
     joined = row.at[one].set(_pick(jnp.append(taken, True), own))
     row = jnp.where(draws[0] < 0.8, joined, row.at[one].set(row[other]).at[other].set(row[one]))
     lowest = lax.argmax(row[:, None] == row, 1, np.int32)
@@ -180,13 +178,13 @@ def _move_level(row: jax.Array, levels: jax.Array, draws: jax.Array, own: jax.Ar
 
 def _merge(
     pools: PaddedPools,
-    draws: jax.Array,
-    merge_eta: jax.Array,
+    draws: Array,
+    merge_eta: Array,
     rules: Moves,
     price: Price,
     rule: Rule,
     chunking: Chunking,
-) -> tuple[jax.Array, ...]:
+) -> tuple[Array, ...]:
     """Each part in turn stays alone or joins an earlier pool. Gives the rest of a `State`.
 
     The chains are the last axis here, [H, B], so that every step is elementwise along them.
@@ -197,16 +195,14 @@ def _merge(
     k, part = len(rules.adjacent), np.arange(len(pools.profile), dtype=np.int32)[:, None]
     cost = functools.partial(pool_costs, price=price, rule=rule)
 
-    def any_in_group(flags: jax.Array, groups: jax.Array) -> jax.Array:
+    def any_in_group(flags: Array, groups: Array) -> Array:
         return ((groups[:, None] == part) & flags[:, None]).any(0)
 
-    def join(turn: jax.Array, so_far: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def join(turn: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
         totals, cells, costs, groups, log_chance = so_far
-        profile, touches = (
-            pools.profile[turn],
-            blocks.touching([a[:, turn, None] for a in pools.extent], pools.extent),
-        )
-        allowed = (part < turn) & (groups == part) & (turn < pools.count)
+        profile = pools.profile[turn]
+        touches = blocks.touching([a[:, turn, None] for a in pools.extent], pools.extent)
+        allowed = (part < turn) & (groups == part) & (turn < pools.size)
         merged = cost(totals + totals[:, turn, None], cells + cells[turn])
         log_odds = merge_eta * (costs + costs[turn] - merged)
         if k == 2:  # a pool of the first profile is still free if it has not grown
@@ -232,17 +228,17 @@ def _merge(
             log_chance + jnp.log((odds * (part == choice)).sum(0) / odds.sum(0)),
         )
 
-    costs, real = cost(pools.totals, pools.cells), part < pools.count
+    costs, real = cost(pools.totals, pools.cells), part < pools.size
     groups, log_chance = jnp.broadcast_to(part, costs.shape), jnp.zeros(len(merge_eta))
     if k > 1:
-        first, end = (pools.profile == 0).sum(0).min(), pools.count.max().clip(max=len(part))
+        first, end = (pools.profile == 0).sum(0).min(), pools.size.max().clip(max=len(part))
         turns: tuple[Any, Any] = (
             (np.int32(1), np.int32(len(part))) if chunking.pools else (first.astype(jnp.int32), end)
         )
         *_, costs, groups, log_chance = lax.fori_loop(
             *turns, join, (pools.totals, pools.cells, costs, groups, log_chance)
         )
-    leads, fits = real & (groups == part), pools.count <= len(part)
+    leads, fits = real & (groups == part), pools.size <= len(part)
     if k > 2:
         present = jax.vmap(
             lambda own: any_in_group(real & (pools.profile == own), groups), out_axes=2
@@ -252,7 +248,7 @@ def _merge(
     return (real * (groups + 1)).T, score, leads.sum(0, dtype=jnp.int32), log_chance
 
 
-def _permissible(present: jax.Array, rules: Moves) -> jax.Array:
+def _permissible(present: Array, rules: Moves) -> Array:
     """[..., k] -> [...] rules 3 and 4, for pools that span these profiles."""
     k, held = present.shape[-1], present.astype(jnp.float32)
     stepped = jnp.tensordot(held, rules.leads.astype(jnp.float32), 1) > 0

@@ -18,6 +18,7 @@ from rps_jax._base import tuning
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import sigmas
+from rps_jax._kernels.arrays import Array, Scalar
 from rps_jax._kernels.axes import intervals, listed, recursion, walk
 from rps_jax._kernels.loops import Chunking, Flags, count_flags, for_each_flag, pack
 from rps_jax._kernels.scoring import Rule, minimum
@@ -28,29 +29,29 @@ from rps_jax._search.boxes.kernels import boxes
 class View(NamedTuple):
     """Where a table keeps its rows."""
 
-    offset: Any  # where it starts in its array
-    strides: Any  # [A] of the axes to sum over; 0 for the others
-    levels: Any  # of the axis that its rows run along, without any padding
+    offset: Scalar  # where it starts in its array
+    strides: Array  # [A] of the axes to sum over; 0 for the others
+    levels: Scalar  # of the axis that its rows run along, without any padding
 
 
 class Pieces(NamedTuple):
-    numbers: Any  # [B, A, L] each axis's pieces, in order
-    counts: Any  # [B, A]
-    closed: Any  # [B] on the unfinished axis, the levels below its last cut
-    real: Any  # [B] false for padding
+    numbers: Array  # [B, A, L] each axis's pieces, in order
+    counts: Array  # [B, A]
+    closed: Array  # [B] on the unfinished axis, the levels below its last cut
+    real: Array  # [B] false for padding
 
 
 def decode(
-    paths: jax.Array,
-    real: jax.Array,
+    paths: Array,
+    real: Array,
     layout: GridArrays,
-    unfinished: jax.Array,
+    unfinished: Array,
     *,
     chunking: Chunking,
 ) -> Pieces:
     """[B, bytes]. The last piece of an `unfinished` axis, [A], is still open and is left out."""
 
-    def pieces(paths: jax.Array) -> tuple[jax.Array, ...]:
+    def pieces(paths: Array) -> tuple[Array, ...]:
         labels = sigmas.tilings(sigmas.unpack(paths), layout)
         counts = sigmas.piece_counts(labels) - unfinished
         closed = (unfinished[:, None] & (labels < counts[..., None])).sum((1, 2), dtype=jnp.int32)
@@ -59,7 +60,7 @@ def decode(
     return Pieces(*chunking.map(pieces, real, paths), real)  # type: ignore[call-arg]
 
 
-def pool_rows(pieces: Pieces, view: View, pool: jax.Array | np.ndarray) -> jax.Array:
+def pool_rows(pieces: Pieces, view: View, pool: Array) -> Array:
     """[X] pool numbers -> [B, X] where each node has the row of each; −1 past its last pool."""
     places = (pieces.numbers * view.strides[:, None]).reshape(-1, pieces.numbers.shape[2])
     counts = jnp.where(view.strides > 0, pieces.counts, 1)
@@ -69,10 +70,10 @@ def pool_rows(pieces: Pieces, view: View, pool: jax.Array | np.ndarray) -> jax.A
     return jnp.where(pool < counts.prod(1, dtype=jnp.int32)[:, None], starts, -1)
 
 
-def add_rows(sums: jax.Array, table: jax.Array, starts: jax.Array) -> jax.Array:
+def add_rows(sums: Array, table: Array, starts: Array) -> Array:
     """[B, X] plus the entries of a flat table from each of `starts` [B, rows], unless −1."""
 
-    def read(start: jax.Array) -> jax.Array:
+    def read(start: Array) -> Array:
         return lax.dynamic_slice(table, (start,), sums.shape[1:], allow_negative_indices=False)
 
     # A product, since `where` would keep a CPU from using vectors.
@@ -83,13 +84,13 @@ def add_rows(sums: jax.Array, table: jax.Array, starts: jax.Array) -> jax.Array:
 
 def piece_costs(
     pieces: Pieces,
-    table: jax.Array,
+    table: Array,
     view: View,
-    charges: jax.Array | None,
+    charges: Array | None,
     *,
     axis: Axis,
     chunking: Chunking,
-) -> jax.Array:
+) -> Array:
     """[B, I + states] each piece's cost, then for a long axis the least to go from each state.
 
     `charges` are [L, I], by the number of closed levels.
@@ -97,8 +98,8 @@ def piece_costs(
     chex.assert_rank([pieces.numbers, table], [3, 1])
     at_once = int(np.clip(tuning.TURN_ENTRIES // axis.pieces, 4, 8))
 
-    def costs(pieces: Pieces) -> jax.Array:
-        def add(turn: jax.Array, costs: jax.Array) -> jax.Array:
+    def costs(pieces: Pieces) -> Array:
+        def add(turn: Array, costs: Array) -> Array:
             pool = turn * at_once + np.arange(at_once, dtype=np.int32)
             return add_rows(costs, table, lax.optimization_barrier(pool_rows(pieces, view, pool)))
 
@@ -112,7 +113,7 @@ def piece_costs(
     return chunking.map(costs, pieces.real, pieces)
 
 
-def cheapest(priced: jax.Array, *, axis: Axis) -> jax.Array:
+def cheapest(priced: Array, *, axis: Axis) -> Array:
     """[B] the cost of each node's best row."""
     if walk(axis) is listed:
         return boxes.cheapest(priced, axis)
@@ -120,8 +121,8 @@ def cheapest(priced: jax.Array, *, axis: Axis) -> jax.Array:
 
 
 def costs_from_sums(
-    paths: jax.Array,
-    real: jax.Array,
+    paths: Array,
+    real: Array,
     source: boxes.Source,
     layout: GridArrays,
     *,
@@ -129,13 +130,13 @@ def costs_from_sums(
     padded: Axis,
     rule: Rule,
     chunking: Chunking,
-) -> jax.Array:
+) -> Array:
     """As `piece_costs`, for the last axis, where no table is stored."""
     axis, across = grid.axes[-1], grid[:-1].cells
     totals = source.totals.reshape(across, -1)  # [cells, L · S]
     at_once = min(across, max(16, 2**13 // axis.pieces))
 
-    def costs(labels: jax.Array) -> jax.Array:
+    def costs(labels: Array) -> Array:
         counts, pool = sigmas.piece_counts(labels), jnp.zeros((), jnp.int32)
         for a, levels in enumerate(grid.shape[:-1]):
             pool = pool[..., None] * counts[a] + labels[a, :levels]
@@ -143,7 +144,7 @@ def costs_from_sums(
         sums = jax.ops.segment_sum(totals, pool.ravel(), capacity)
         cells = jax.ops.segment_sum(jnp.ones(across), pool.ravel(), capacity)
 
-        def add(turn: jax.Array, costs: jax.Array) -> jax.Array:
+        def add(turn: Array, costs: Array) -> Array:
             some, sizes = (
                 lax.dynamic_slice_in_dim(a, turn * at_once, at_once) for a in (sums, cells)
             )
@@ -153,7 +154,7 @@ def costs_from_sums(
 
         return lax.fori_loop(0, chunking.turns(pool + 1, at_once), add, jnp.zeros(axis.pieces))
 
-    def priced(paths: jax.Array) -> jax.Array:
+    def priced(paths: Array) -> Array:
         found = jax.vmap(costs)(sigmas.tilings(sigmas.unpack(paths), layout))
         found = jnp.pad(found, [(0, 0), (0, padded.pieces - axis.pieces)])
         return with_to_go(found, padded, axis.levels)
@@ -162,16 +163,16 @@ def costs_from_sums(
 
 
 def prune(
-    paths: jax.Array,
-    parents: jax.Array,
-    spent: jax.Array | None,
-    priced: jax.Array,
-    at: jax.Array,
-    limit: jax.Array,
+    paths: Array,
+    parents: Array,
+    spent: Array | None,
+    priced: Array,
+    at: Array,
+    limit: Array,
     *,
     axis: Axis,
     chunking: Chunking,
-) -> tuple[Flags, jax.Array | None]:
+) -> tuple[Flags, Array | None]:
     """Which children have bounds at most `limit`, and those bounds, [B, choices].
 
     `parents` [B] count from 1 among the rows of `priced`, and are 0 for padding. `spent` is as in
@@ -180,7 +181,7 @@ def prune(
 
     chex.assert_shape([parents, at], [paths.shape[:1], (4,)])
 
-    def options(paths: jax.Array, parents: jax.Array, *spent: jax.Array) -> tuple[jax.Array, Any]:
+    def options(paths: Array, parents: Array, *spent: Array) -> tuple[Array, Any]:
         row, own = _row(sigmas.unpack(paths), at[0], axis), parents.astype(jnp.int32).clip(1) - 1
         bounds = walk(axis).options(row, at[1:], priced, own, axis, *spent)
         alive = pack((bounds <= limit) & (parents > 0)[:, None])
@@ -192,21 +193,21 @@ def prune(
 
 
 def survivors(
-    paths: jax.Array,
-    parents: jax.Array,
-    pruned: tuple[Flags, jax.Array | None],
-    priced: jax.Array,
-    at: jax.Array,
-    skip: jax.Array,
+    paths: Array,
+    parents: Array,
+    pruned: tuple[Flags, Array | None],
+    priced: Array,
+    at: Array,
+    skip: Array,
     *,
     axis: Axis,
     page: int,
     chunking: Chunking,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """One page of the children that `prune` left: their packed Σs and their bounds."""
     flags, bounds = pruned
 
-    def build(node: jax.Array, choice: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def build(node: Array, choice: Array) -> tuple[Array, Array]:
         cuts = sigmas.unpack(paths[node])
         row = walk(axis).extend(_row(cuts, at[0], axis), at[1:], choice, axis)
         path = jnp.packbits(lax.dynamic_update_slice_in_dim(cuts, row, at[0], 1), axis=1)
@@ -217,12 +218,12 @@ def survivors(
     return for_each_flag(build, flags, skip, page, chunking)
 
 
-def with_to_go(costs: jax.Array, axis: Axis, levels: jax.Array | int) -> jax.Array:
+def with_to_go(costs: Array, axis: Axis, levels: Array | int) -> Array:
     if walk(axis) is listed:
         return costs
     usable = intervals.shortened(costs, axis, levels) if axis.ordered else costs
     return jnp.hstack([costs, recursion(axis).to_go(usable.T, axis.levels, minimum).T])
 
 
-def _row(cuts: jax.Array, first: jax.Array, axis: Axis) -> jax.Array:
+def _row(cuts: Array, first: Array, axis: Axis) -> Array:
     return lax.dynamic_slice_in_dim(cuts, first, axis.bits, 1, allow_negative_indices=False)

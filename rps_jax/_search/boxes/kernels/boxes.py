@@ -13,7 +13,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -30,11 +29,11 @@ from rps_jax._kernels.scoring import Price, Rule, finite_or_nan, minimum, pool_c
 class Source(NamedTuple):
     """What a table is made from."""
 
-    totals: Any  # [*shape, S]
+    totals: Array  # [*shape, S]
     price: Price
 
 
-def piece_sums(values: jax.Array, axis: Axis, *, barriers: bool = False) -> jax.Array:
+def piece_sums(values: Array, axis: Axis, *, barriers: bool = False) -> Array:
     """[L, X] -> [X, I]"""
     if axis.levels <= tuning.MATRIX_LEVELS or isinstance(values, np.ndarray):
         return _contract(values, axis.membership.astype(values.dtype), barriers)
@@ -42,9 +41,7 @@ def piece_sums(values: jax.Array, axis: Axis, *, barriers: bool = False) -> jax.
     return intervals.between(sums[:, start], sums[:, last + 1]).T
 
 
-def row_costs(
-    totals: jax.Array, cells: jax.Array, axis: Axis, price: Price, rule: Rule
-) -> jax.Array:
+def row_costs(totals: Array, cells: Array, axis: Axis, price: Price, rule: Rule) -> Array:
     """[X, L, S], [X] cells at one level -> [X, I]"""
     sums = piece_sums(totals.transpose(1, 2, 0).reshape(axis.levels, -1), axis, barriers=True)
     return pool_costs(
@@ -52,14 +49,14 @@ def row_costs(
     )
 
 
-def narrow(inside: jax.Array, piece: jax.Array, axis: Axis) -> jax.Array:
+def narrow(inside: Array, piece: Array, axis: Axis) -> Array:
     """[X, cells] which cells each box holds, [X] -> the same, with a piece of one more axis."""
     return (inside[..., None] * jnp.asarray(axis.membership.T)[piece][:, None]).reshape(
         len(piece), -1
     )
 
 
-def rows_of(inside: jax.Array, source: Source, axis: Axis, rule: Rule) -> jax.Array:
+def rows_of(inside: Array, source: Source, axis: Axis, rule: Rule) -> Array:
     """[X, I] the table's rows for boxes that hold these cells of the earlier axes."""
     totals = jnp.matmul(inside, source.totals.reshape(inside.shape[1], -1))
     return row_costs(
@@ -67,7 +64,7 @@ def rows_of(inside: jax.Array, source: Source, axis: Axis, rule: Rule) -> jax.Ar
     )
 
 
-def box_sums(values: jax.Array, grid: Grid, *, barriers: bool = False) -> jax.Array:
+def box_sums(values: Array, grid: Grid, *, barriers: bool = False) -> Array:
     """[*shape, X] -> [X, boxes]. `barriers` is quicker, in a kernel whose barriers are kept."""
     axes = list(grid.axes)
     while axes:
@@ -82,7 +79,7 @@ def box_sums(values: jax.Array, grid: Grid, *, barriers: bool = False) -> jax.Ar
     return values.reshape(-1, grid.boxes)
 
 
-def _contract(values: jax.Array, matrix: np.ndarray, barriers: bool) -> jax.Array:
+def _contract(values: Array, matrix: np.ndarray, barriers: bool) -> Array:
     """A CPU is slow at thin products. Written out, a chain of them must not be fused."""
     if barriers and len(matrix) <= tuning.WRITTEN_LEVELS:
         terms = map(jnp.multiply, values[..., None], matrix)
@@ -90,7 +87,7 @@ def _contract(values: jax.Array, matrix: np.ndarray, barriers: bool) -> jax.Arra
     return values.T @ matrix
 
 
-def cell_sums(values: jax.Array, grid: Grid) -> jax.Array:
+def cell_sums(values: Array, grid: Grid) -> Array:
     """[X, boxes] -> [cells, X] the sum over the boxes around each cell."""
     count = len(values)
     for axis in reversed(grid.axes):
@@ -111,7 +108,7 @@ def outer_axes(grid: Grid, statistics: int, entries: int) -> int:
     return next(fits, len(grid.axes) - 1)
 
 
-def tabulate(source: Source, *, grid: Grid, rule: Rule, entries: int) -> jax.Array:
+def tabulate(source: Source, *, grid: Grid, rule: Rule, entries: int) -> Array:
     """[boxes] the table."""
 
     def costs(totals: Array, cells: Array) -> Array:
@@ -120,16 +117,14 @@ def tabulate(source: Source, *, grid: Grid, rule: Rule, entries: int) -> jax.Arr
     return _over_slabs(costs, source, grid, entries).ravel()
 
 
-def box_means(
-    source: Source, chances: jax.Array, *, grid: Grid, rule: Rule, entries: int
-) -> jax.Array:
+def box_means(source: Source, chances: Array, *, grid: Grid, rule: Rule, entries: int) -> Array:
     """[boxes] -> [cells, 1 + P]
 
     Sums over the occupied boxes around each cell: of chance, and of chance · coefficients.
     """
     outer = outer_axes(grid, source.totals.shape[-1], entries)
 
-    def spread(totals: jax.Array, _: jax.Array, chances: jax.Array) -> jax.Array:
+    def spread(totals: Array, _: Array, chances: Array) -> Array:
         terms = jnp.insert(jnp.nan_to_num(rule.coefficients(totals)), 0, 1, axis=0)
         terms = jnp.where(totals[0] > 0, chances * terms, 0).swapaxes(0, 1)
         sums = cell_sums(terms.reshape(-1, terms.shape[-1]), grid[outer:])
@@ -139,12 +134,12 @@ def box_means(
     return cell_sums(sums.reshape(len(sums), -1).T, grid[:outer]).reshape(grid.cells, -1)
 
 
-def relax(table: jax.Array, multipliers: jax.Array | None, grid: Grid, entries: int) -> jax.Array:
+def relax(table: Array, multipliers: Array | None, grid: Grid, entries: int) -> Array:
     """[boxes] -> [boxes / I] drop the last axis. `multipliers` are [cells of the others, J]."""
     chex.assert_shape(table, (grid.boxes,))
     split, last = outer_axes(grid, 1, entries), grid.axes[-1]
 
-    def relaxed(slabs: jax.Array, multipliers: jax.Array | None) -> jax.Array:
+    def relaxed(slabs: Array, multipliers: Array | None) -> Array:
         costs = slabs.reshape(-1, last.pieces)
         if multipliers is not None:
             multipliers = box_totals(multipliers, grid[split:-1], last.bits)
@@ -155,7 +150,7 @@ def relax(table: jax.Array, multipliers: jax.Array | None, grid: Grid, entries: 
     return in_chunks(relaxed, entries // grid[split:].boxes, *slabs).ravel()
 
 
-def cheapest(costs: jax.Array, axis: Axis) -> jax.Array:
+def cheapest(costs: Array, axis: Axis) -> Array:
     """[X, I] -> [X] the cost of the best tiling."""
     if axis.ordered and axis.levels <= tuning.UNROLLED_LEVELS:
         return intervals.unrolled(
@@ -165,26 +160,26 @@ def cheapest(costs: jax.Array, axis: Axis) -> jax.Array:
     return recursion(axis).whole(costs.T.copy(), axis.levels, minimum)
 
 
-def by_slab(values: jax.Array | None, outer: Grid) -> jax.Array | None:
+def by_slab(values: Array | None, outer: Grid) -> Array | None:
     """[cells, X] -> [slabs, cells of the other axes · X]"""
     return None if values is None else box_sums(values, outer).T
 
 
-def box_totals(slabs: jax.Array, inner: Grid, columns: int, *, barriers: bool = False) -> jax.Array:
+def box_totals(slabs: Array, inner: Grid, columns: int, *, barriers: bool = False) -> Array:
     """[B, cells · columns] -> [columns, B · boxes]"""
     by_cell = slabs.reshape(len(slabs), inner.cells, columns).transpose(1, 2, 0)
     return box_sums(by_cell, inner, barriers=barriers).reshape(columns, -1)
 
 
 def _over_slabs(
-    function: Callable[..., jax.Array], source: Source, grid: Grid, entries: int, *more: Any
-) -> jax.Array:
+    function: Callable[..., Array], source: Source, grid: Grid, entries: int, *more: Any
+) -> Array:
     """`function(totals [S, B, boxes], cells [B, boxes], *more)` for B slabs at a time."""
     statistics = source.totals.shape[-1]
     split = outer_axes(grid, statistics, entries)
     outer, inner = grid[:split], grid[split:]
 
-    def run(slabs: jax.Array, cells: jax.Array, *more: Any) -> jax.Array:
+    def run(slabs: Array, cells: Array, *more: Any) -> Array:
         totals = box_totals(slabs, inner, statistics).reshape(statistics, len(slabs), -1)
         return function(totals, cells[:, None] * sizes if by_size else None, *more)
 

@@ -8,30 +8,29 @@ signal it leaves far fewer nodes.
 import functools
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from rps_jax._base import tuning
 from rps_jax._geometry.grid import Grid
-from rps_jax._kernels.arrays import rows_from
+from rps_jax._kernels.arrays import Array, rows_from
 from rps_jax._kernels.loops import Chunking, in_chunks
 from rps_jax._search.boxes.kernels import bounds, boxes, sheets
 
 
 def piece_costs(
     pieces: bounds.Pieces,
-    tiles: jax.Array,
+    tiles: Array,
     view: bounds.View,
-    charges: jax.Array | None,
+    charges: Array | None,
     *,
     grid: Grid,
     band: sheets.Band,
     pools: int,
     entries: int,
     chunkings: tuple[Chunking, Chunking],
-) -> jax.Array:
+) -> Array:
     """As `bounds.piece_costs`, for the first axis of `grid`, which holds the undecided ones.
 
     A node has at most so many `pools`. The `chunkings` are for a group of nodes, which goes through
@@ -43,10 +42,10 @@ def piece_costs(
     pool = np.arange(pools + -pools % at_once, dtype=np.int32)
     tiles_at_once = entries // (size * (inner.chunk or len(pieces.real)))
 
-    def relaxed(some: jax.Array, starts: jax.Array) -> jax.Array:
+    def relaxed(some: Array, starts: Array) -> Array:
         """[tiles] in a row, [B, H] -> [B, tiles, LANES]"""
 
-        def add(turn: jax.Array, sums: jax.Array) -> jax.Array:
+        def add(turn: Array, sums: Array) -> Array:
             at = rows_from(starts.T, turn * at_once, at_once).T
             return bounds.add_rows(sums, tiles.ravel(), jnp.where(at < 0, at, at + some[0] * size))
 
@@ -55,10 +54,10 @@ def piece_costs(
         least = band.cheapest(sums.reshape(-1, *tiles.shape[1:]))
         return least.reshape(len(starts), len(some), -1)
 
-    def costs(pieces: bounds.Pieces) -> jax.Array:
+    def costs(pieces: bounds.Pieces) -> Array:
         starts = bounds.pool_rows(pieces, view, pool)
 
-        def for_the_group(some: jax.Array) -> jax.Array:
+        def for_the_group(some: Array) -> Array:
             return inner.map(functools.partial(relaxed, some), pieces.real, starts).swapaxes(0, 1)
 
         least = in_chunks(for_the_group, tiles_at_once, jnp.arange(count, dtype=jnp.int32))

@@ -6,7 +6,7 @@ real Σ pools for all the cells or for none, and pays nothing: the bound holds f
 Dual ascent raises them where the relaxation pools more than elsewhere, which lifts the bound.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,16 @@ from rps_jax._base import tuning
 from rps_jax._base.arrays import power_of_four
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
-from rps_jax._kernels.arrays import Array, namespace, put
+from rps_jax._kernels.arrays import Array, Scalar, namespace, put
 from rps_jax._kernels.axes import recursion, walk
 from rps_jax._kernels.scoring import Rule
 from rps_jax._search.boxes.kernels import boxes
 
 
 class Multipliers(NamedTuple):
-    on_cells: tuple[Any, ...]  # for each axis but the first, [cells of the earlier axes, J]
-    velocity: tuple[Any, ...]
-    steps: Any
+    on_cells: tuple[Array, ...]  # for each axis but the first, [cells of the earlier axes, J]
+    velocity: tuple[Array, ...]
+    steps: Scalar
 
     @classmethod
     def none(cls, grid: Grid) -> "Multipliers":
@@ -42,12 +42,12 @@ def offset(grid: Grid, axes: int) -> int:
 
 
 def relaxations(
-    widest: jax.Array | list[jax.Array],
+    widest: Array | list[Array],
     multipliers: Multipliers | None,
     *,
     grid: Grid,
     entries: int,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """From the table, or the parts of its first relaxation. Also gives the root's bound."""
     streamed = isinstance(widest, list)
     costs = jnp.concatenate(widest) if isinstance(widest, list) else widest
@@ -58,7 +58,7 @@ def relaxations(
     return padded(namespace(costs).concatenate(relaxed[not streamed :]), grid), relaxed[-1][0]
 
 
-def stored(source: boxes.Source, *, grid: Grid, rule: Rule, entries: int) -> jax.Array:
+def stored(source: boxes.Source, *, grid: Grid, rule: Rule, entries: int) -> Array:
     return padded(boxes.tabulate(source, grid=grid, rule=rule, entries=entries), grid)
 
 
@@ -80,16 +80,17 @@ def padded_axis(grid: Grid, place: int) -> Axis:
 
 def ascend(
     source: boxes.Source,
-    relaxed: jax.Array,
+    relaxed: Array,
     multipliers: Multipliers,
-    unit: jax.Array,
+    unit: Array,
     *,
     grid: Grid,
     rule: Rule,
 ) -> Multipliers:
     """One step, whose direction comes from the boxes that the relaxation is likeliest to use."""
-    rows, weights = jnp.zeros(1, jnp.int32), jnp.ones(1)
-    inside = jnp.ones((1, 1))  # [X, cells] which cells of the earlier axes each box holds
+    rows = jnp.zeros(1, jnp.int32)
+    weights: Array = jnp.ones(1)
+    inside: Array = jnp.ones((1, 1))  # [X, cells] which cells of the earlier axes each box holds
     moved = []
     for place, axis in enumerate(grid.axes):
         if place == len(grid.axes) - 1:
@@ -127,25 +128,25 @@ def ascend(
     )
 
 
-def _pooled(used: jax.Array, axis: Axis) -> jax.Array:
+def _pooled(used: Array, axis: Axis) -> Array:
     """[X, I] -> [X, J] how often each bit is pooled, which is what its multiplier is charged on."""
     none = jnp.zeros((len(used), axis.bits))
     return jax.vjp(lambda multipliers: _charged(used, multipliers, axis), none)[1](used)[0]
 
 
-def _likeliest(weights: jax.Array, most: int) -> tuple[jax.Array, jax.Array]:
+def _likeliest(weights: Array, most: int) -> tuple[Array, Array]:
     if len(weights) <= most:
         return jnp.arange(len(weights), dtype=jnp.int32), weights
     kept, places = lax.top_k(weights.astype(jnp.float32), most)
     return places, kept.astype(weights.dtype)
 
 
-def _charged(costs: jax.Array, multipliers: jax.Array, axis: Axis) -> jax.Array:
+def _charged(costs: Array, multipliers: Array, axis: Axis) -> Array:
     """[X, I], [X, J] -> [X, I]"""
     return costs + recursion(axis).piece_multipliers(multipliers.T, axis).T
 
 
-def closed_multipliers(on_cells: jax.Array, *, grid: Grid) -> jax.Array:
+def closed_multipliers(on_cells: Array, *, grid: Grid) -> Array:
     """[L, I] the last axis's charges, for the cells below each level of the axis before it."""
     by_level = on_cells.reshape(-1, grid.shape[-2], grid.axes[-1].bits).sum(0)
     return _charged(jnp.zeros(()), by_level.cumsum(0) - by_level, grid.axes[-1])

@@ -20,6 +20,7 @@ from jax import lax
 from rps_jax._base import tuning
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
+from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.axes import intervals, recursion
 from rps_jax._kernels.loops import in_chunks
 from rps_jax._kernels.scoring import Price, Rule, finite_or_nan, minimum, pool_costs
@@ -39,7 +40,7 @@ class Band(NamedTuple):
         left_out = intervals.count(self.axis.levels - self.longest) if self.longest else 0
         return int(self.axis.pieces - left_out)
 
-    def cheapest(self, sheets: jax.Array) -> jax.Array:
+    def cheapest(self, sheets: Array) -> Array:
         """[B, I, X] -> [B, X]"""
         axis = self.axis
         if axis.ordered and axis.levels <= tuning.UNROLLED_SHEET and not self.longest:
@@ -54,12 +55,12 @@ class Band(NamedTuple):
 
 def stream(
     source: boxes.Source,
-    multipliers: jax.Array | None,
-    part: jax.Array,
+    multipliers: Array | None,
+    part: Array,
     *,
     parts: int,
     **static: Any,
-) -> jax.Array:
+) -> Array:
     """One of so many parts of the first relaxation, made without storing the table.
 
     `multipliers` are on cells. The parts are of one length, so the last may run past the end.
@@ -70,7 +71,7 @@ def stream(
         places = part * length + np.arange(length)
         return rows if parts == 1 else jax.tree.map(lambda a: a.at[places].get(mode="clip"), rows)
 
-    def relaxed(sheet: jax.Array) -> jax.Array:
+    def relaxed(sheet: Array) -> Array:
         return static["band"].cheapest(finite_or_nan(sheet)[None])[0]
 
     return _over_sheets(relaxed, source, multipliers, pick=some, **static).ravel()
@@ -78,20 +79,20 @@ def stream(
 
 def tiles(
     source: boxes.Source,
-    multipliers: jax.Array | None,
+    multipliers: Array | None,
     *,
     grid: Grid,
-    lower: Callable[[jax.Array], jax.Array] | None,
+    lower: Callable[[Array], Array] | None,
     **static: Any,
-) -> jax.Array:
+) -> Array:
     """[tiles, I, LANES] the whole table, with the last axis but one padded to whole tiles."""
     pieces = grid.axes[-2].pieces
 
-    def tiled(sheet: jax.Array) -> jax.Array:
+    def tiled(sheet: Array) -> Array:
         sheet = lax.optimization_barrier(lower(sheet) if lower else sheet)
         return sheet.reshape(len(sheet), -1, LANES).swapaxes(0, 1)
 
-    def padded(columns: jax.Array) -> jax.Array:
+    def padded(columns: Array) -> Array:
         rows = columns.reshape(*columns.shape[:-1], -1, pieces)
         rows = jnp.pad(rows, [*[(0, 0)] * columns.ndim, (0, -pieces % LANES)])
         return lax.optimization_barrier(rows.reshape(*columns.shape[:-1], -1))
@@ -105,17 +106,17 @@ def tile_count(grid: Grid) -> int:
 
 
 def _over_sheets(
-    function: Callable[[jax.Array], jax.Array],
+    function: Callable[[Array], Array],
     source: boxes.Source,
-    multipliers: jax.Array | None,
+    multipliers: Array | None,
     *,
     grid: Grid,
     band: Band,
     rule: Rule,
     entries: int,
-    pad: Callable[[jax.Array], jax.Array] | None = None,
+    pad: Callable[[Array], Array] | None = None,
     pick: Callable[..., Any] = lambda *rows: rows,
-) -> jax.Array:
+) -> Array:
     """[slabs, X, ...] `function(sheet)`, for a few slabs at a time.
 
     If there is a way to `pad` its boxes, a slab holds every piece of the last axis but one.
@@ -124,7 +125,7 @@ def _over_sheets(
     split = min(boxes.outer_axes(grid, 1, entries), len(grid.axes) - 1 - bool(pad))
     outer, inner = grid[:split], grid[split:-1]
 
-    def run(slabs: jax.Array, cells: jax.Array, multipliers: jax.Array | None) -> jax.Array:
+    def run(slabs: Array, cells: Array, multipliers: Array | None) -> Array:
         totals = boxes.box_totals(slabs, inner, levels * statistics, barriers=True)
         totals = totals.reshape(levels, statistics, -1)
         cells = (cells[:, None] * sizes).ravel()
@@ -146,13 +147,13 @@ def _over_sheets(
 
 
 def _sheet(
-    totals: jax.Array,
-    cells: jax.Array,
-    multipliers: jax.Array | None,
+    totals: Array,
+    cells: Array,
+    multipliers: Array | None,
     price: Price,
     band: Band,
     rule: Rule,
-) -> jax.Array:
+) -> Array:
     """[L, S, X], [X] cells at one level, [J, X] -> [I, X]"""
     axis, longest = band
     cost = functools.partial(pool_costs, price=price, rule=rule)
@@ -174,14 +175,12 @@ def _sheet(
     return jnp.where(may_go_on[:, None], jnp.minimum(charged, costs - price.per_pool), charged)
 
 
-def _by_length(
-    totals: jax.Array, cells: jax.Array, cost: Callable[..., jax.Array], longest: int
-) -> jax.Array:
+def _by_length(totals: Array, cells: Array, cost: Callable[..., Array], longest: int) -> Array:
     """[S, L, X] -> [I, X], lengthening all the intervals together."""
     levels = totals.shape[1]
     padded = jnp.pad(totals, [(0, 0), (0, longest), (0, 0)])
 
-    def lengthen(sums: jax.Array, before: Any) -> tuple[jax.Array, jax.Array]:
+    def lengthen(sums: jax.Array, before: Array) -> tuple[jax.Array, Array]:
         sums += lax.dynamic_slice_in_dim(padded, before, levels, 1, allow_negative_indices=False)
         return sums, cost(sums, cells * (before + 1))
 

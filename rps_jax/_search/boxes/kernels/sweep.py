@@ -9,7 +9,7 @@ from jax import lax
 
 from rps_jax._base import tuning
 from rps_jax._geometry.grid import Grid
-from rps_jax._kernels.arrays import namespace
+from rps_jax._kernels.arrays import Array, namespace
 from rps_jax._kernels.axes import recursion
 from rps_jax._kernels.scoring import soft_minimum
 
@@ -22,24 +22,24 @@ def work(grid: Grid) -> int:
     )
 
 
-def free_energy(costs: jax.Array, *, grid: Grid) -> jax.Array:
+def free_energy(costs: Array, *, grid: Grid) -> Array:
     """[boxes] -> −log Σ exp(−the Σ's total cost), over every Σ."""
     chex.assert_shape(costs, (grid.boxes,))
     return _sweep(costs[:, None], grid)
 
 
-def pool_probabilities(costs: jax.Array, *, grid: Grid) -> jax.Array:
+def pool_probabilities(costs: Array, *, grid: Grid) -> Array:
     """[boxes] the probability that each is a pool, which is the free energy's gradient."""
     return jax.grad(functools.partial(free_energy, grid=grid))(costs)
 
 
-def _sweep(costs: jax.Array, grid: Grid) -> jax.Array:
+def _sweep(costs: Array, grid: Grid) -> Array:
     """`costs` is [boxes, X], for X ways to have decided the axes before `grid`."""
     axis, later = grid.axes[0], grid[1:]
     if not later.axes:
         return soft_minimum(recursion(axis).whole(costs, axis.levels, soft_minimum))
 
-    def decide(rows: jax.Array) -> jax.Array:
+    def decide(rows: Array) -> Array:
         table = costs.reshape(axis.pieces, -1)
         summed = table.T @ rows.astype(costs.dtype).T
         return _sweep(summed.reshape(later.boxes, -1), later)

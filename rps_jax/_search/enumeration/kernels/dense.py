@@ -28,23 +28,23 @@ class Factors(NamedTuple):
 
 
 def marginals(
-    chosen: jax.Array,
-    real: jax.Array,
-    levels: jax.Array,
-    totals: jax.Array,
-    strides: jax.Array,
+    chosen: Array,
+    real: Array,
+    levels: Array,
+    totals: Array,
+    strides: Array,
     *,
     cells: int,
     rule: Rule,
     chunking: Chunking,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """[B, k] factors -> their tables [B, cells, S], and each one's loss if nothing is pooled.
 
     `levels` [X, K] holds every factor's level in each occupied cell.
     """
     chex.assert_shape([chosen, levels], [(len(real), len(strides)), (None, len(totals))])
 
-    def table(chosen: jax.Array) -> jax.Array:
+    def table(chosen: Array) -> Array:
         places = sum(levels[at].astype(jnp.int32) * step for at, step in zip(chosen, strides))
         return jax.ops.segment_sum(totals, places, cells, mode="promise_in_bounds")
 
@@ -53,18 +53,18 @@ def marginals(
 
 
 def scores(
-    chosen: jax.Array,
-    which: jax.Array,
-    real: jax.Array,
-    tables: jax.Array,
+    chosen: Array,
+    which: Array,
+    real: Array,
+    tables: Array,
     factors: tuple[Factors, ...],
     price: Price,
-    eta: jax.Array,
+    eta: Array,
     *,
     rule: Rule,
     by_size: bool,
     chunking: Chunking,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """For `tables[which]`, whose axes are the `chosen` [B, k] factors: all scores, [B, R₁ ⋯ Rₖ].
 
     Also [B, 3]: the lowest, the lowest that cuts on every axis, and log Σ exp(−eta · score). Rows
@@ -73,7 +73,7 @@ def scores(
     chex.assert_shape(chosen, (len(real), len(factors)))
     chex.assert_rank(tables, 3)
 
-    def score(table: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def score(table: tuple[Array, Array]) -> tuple[Array, Array]:
         picked = (Factors(*(a[at] for a in each)) for each, at in zip(factors, table[0]))
         holds, uses, shares, ranks = zip(*picked)
         filled = math.prod(map(len, holds))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from rps_jax._kernels import sigmas
+from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.loops import Chunking
 from rps_jax._kernels.scoring import Price, Rule, pool_losses
 from rps_jax._kernels.sigmas import GridArrays
@@ -15,14 +16,14 @@ from rps_jax._kernels.sigmas import GridArrays
 class Cells(NamedTuple):
     """One profile, padded with zeros so that many profiles share one compiled kernel."""
 
-    totals: Any  # [K, S]
-    indicators: Any  # [T, K] as `Grid.indicators` gives them
+    totals: Array  # [K, S]
+    indicators: Array  # [T, K] as `Grid.indicators` gives them
 
 
 def bounds(
-    coarsest: jax.Array,
-    finest: jax.Array,
-    real: jax.Array,
+    coarsest: Array,
+    finest: Array,
+    real: Array,
     cells: Cells,
     layout: GridArrays,
     price: Price,
@@ -30,7 +31,7 @@ def bounds(
     rule: Rule,
     capacity: int | None,
     chunking: Chunking,
-) -> jax.Array:
+) -> Array:
     """[B] lower bounds on the scores between two packed Σs; if they are the same, the scores.
 
     The finest has the least loss (the paper's fixed and equivalent-point bounds together), and the
@@ -41,7 +42,7 @@ def bounds(
     exact_in_float32 = capacity is not None and capacity <= 2**24
     indicators = cells.indicators.astype(jnp.float32 if exact_in_float32 else jnp.float64)
 
-    def loss(pools: jax.Array) -> jax.Array:
+    def loss(pools: Array) -> Array:
         segments = pools if capacity else jnp.searchsorted(jnp.sort(pools), pools)
         totals = jax.ops.segment_sum(
             cells.totals,
@@ -51,7 +52,7 @@ def bounds(
         )
         return pool_losses(totals.T, rule).sum()
 
-    def bound(coarsest: jax.Array, finest: jax.Array, real: jax.Array) -> jax.Array:
+    def bound(coarsest: Array, finest: Array, real: Array) -> Array:
         coarse, fine = sigmas.tilings(sigmas.unpack(jnp.stack([coarsest, finest])), layout)
         pools = sigmas.assign_pools(fine, indicators, layout)
         losses = chunking.each(loss, real, pools)
@@ -60,9 +61,7 @@ def bounds(
     return chunking.map(bound, real, coarsest, finest, real)
 
 
-def _penalty(
-    coarse: jax.Array, fine: jax.Array, layout: GridArrays, price: Price, dtype: Any
-) -> jax.Array:
+def _penalty(coarse: Array, fine: Array, layout: GridArrays, price: Price, dtype: Any) -> Array:
     """Both the number of pools and the sum of their squared sizes are products over the axes."""
     squares = (sigmas.piece_sums(coarse, jnp.ones((), dtype), layout) ** 2).sum(-1)
     undecided = (coarse != fine).any(-1) & ~layout.ordered  # its levels may yet join any piece

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.axes import intervals
 from rps_jax._kernels.loops import Chunking
 from rps_jax._kernels.scoring import Choose, Price, Rule, minimum, pool_costs
@@ -22,29 +23,27 @@ from rps_jax._kernels.scoring import Choose, Price, Rule, minimum, pool_costs
 class Strips(NamedTuple):
     """With room for X strips a side, and as many contacts."""
 
-    totals: Any  # [2, X, L, S]
-    cells: Any  # [2, X] at one level; 0 for padding
-    contacts: Any  # [2, X] pairs of strips that touch
-    matchings: Any  # [2^X, X] which contacts each holds
-    used: Any  # [2, 2^X] the strips that each merges, as a mask
-    barred: Any  # [2^X] infinite for those that use a strip twice, or padding
+    totals: Array  # [2, X, L, S]
+    cells: Array  # [2, X] at one level; 0 for padding
+    contacts: Array  # [2, X] pairs of strips that touch
+    matchings: Array  # [2^X, X] which contacts each holds
+    used: Array  # [2, 2^X] the strips that each merges, as a mask
+    barred: Array  # [2^X] infinite for those that use a strip twice, or padding
 
 
 class Tables(NamedTuple):
-    sums: Any  # [S, 2, X, L + 1, L + 1] by start and end
-    alone: Any  # [2, L + 1, L + 1] the cost of an interval's unmerged pools
-    onward: Any  # [L + 1, 2, 2^X, L + 1, L + 1] by `at`, open side, mask, start and end
-    fresh: Any  # [L + 1] the cost to go from a boundary of both sides
+    sums: Array  # [S, 2, X, L + 1, L + 1] by start and end
+    alone: Array  # [2, L + 1, L + 1] the cost of an interval's unmerged pools
+    onward: Array  # [L + 1, 2, 2^X, L + 1, L + 1] by `at`, open side, mask, start and end
+    fresh: Array  # [L + 1] the cost to go from a boundary of both sides
 
 
 def blank(strips: Strips) -> Tables:
     """For `tabulate` to fill."""
     (_, room, levels, statistics), masks = strips.totals.shape, len(strips.barred)
     square = (levels + 1, levels + 1)
-    onward, fresh = (
-        jnp.full((levels + 1, 2, masks, *square), jnp.inf),
-        jnp.full(levels + 1, jnp.inf),
-    )
+    onward = jnp.full((levels + 1, 2, masks, *square), jnp.inf)
+    fresh = jnp.full(levels + 1, jnp.inf)
     return Tables(
         jnp.zeros((statistics, 2, room, *square)),
         jnp.zeros((2, *square)),
@@ -60,7 +59,7 @@ def schedule(levels: int, parts: int) -> np.ndarray:
 
 
 def tabulate(
-    tables: Tables, order: jax.Array, strips: Strips, price: Price, *, rule: Rule, choose: Choose
+    tables: Tables, order: Array, strips: Strips, price: Price, *, rule: Rule, choose: Choose
 ) -> Tables:
     """Add one part of the `schedule`. With `soft_minimum`, `fresh[0]` ends as the sum over all."""
     levels, masks = strips.totals.shape[2], len(strips.barred)
@@ -105,16 +104,16 @@ def tabulate(
 
 
 def children(
-    state: jax.Array,
-    spent: jax.Array,
-    real: jax.Array,
+    state: Array,
+    spent: Array,
+    real: Array,
     tables: Tables,
     strips: Strips,
     price: Price,
     *,
     rule: Rule,
     chunking: Chunking,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """For each end of the next interval: the bound [B, L + 1], and what is spent [B, L + 1, 2^X].
 
     `state` [B, 4] is the open side, its start and end, and `at`. `spent` [B, 2^X] is the least cost
@@ -122,7 +121,7 @@ def children(
     """
     edge, mask = np.arange(len(tables.fresh)), np.arange(len(strips.barred), dtype=np.int32)
 
-    def extend(state: jax.Array, spent: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def extend(state: Array, spent: Array) -> tuple[Array, Array]:
         side, start, end, at = state
         old, new = strips.contacts[side], strips.contacts[1 - side]
         sums = (
@@ -157,14 +156,14 @@ def children(
     return chunking.map(jax.vmap(extend), real, state, spent)
 
 
-def apart(strips: Strips, price: Price, *, rule: Rule) -> jax.Array:
+def apart(strips: Strips, price: Price, *, rule: Rule) -> Array:
     """The two sides' best tilings, with no merges."""
     alone, levels = _intervals(strips, price, rule)[-1], strips.totals.shape[2]
     last, start = np.tril_indices(levels)
     return intervals.whole(alone[:, start, last + 1].T, levels, minimum).sum()
 
 
-def _intervals(strips: Strips, price: Price, rule: Rule) -> tuple[jax.Array, ...]:
+def _intervals(strips: Strips, price: Price, rule: Rule) -> tuple[Array, ...]:
     """By start and end: each strip's sums, cells and cost, and each side's cost."""
     edge = np.arange(strips.totals.shape[2] + 1)
     running = intervals.prefixes(strips.totals.transpose(2, 3, 0, 1)).transpose(0, 2, 3, 4, 1)

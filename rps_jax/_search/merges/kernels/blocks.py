@@ -6,7 +6,7 @@ that lacks an axis, because that control is off, has a single level there.
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from rps_jax._kernels import sigmas
+from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.loops import Chunking
 from rps_jax._kernels.scoring import Price, Rule, pool_costs
 from rps_jax._kernels.sigmas import GridArrays
@@ -30,19 +31,19 @@ class Profiles(NamedTuple):
 class PaddedPools(NamedTuple):
     """Numbered profile by profile, and padded."""
 
-    count: Any  # [] which may exceed H
-    profile: Any  # [H]
-    totals: Any  # [S, H]
-    cells: Any  # [H]
-    extent: Any  # [A, H] each: the first level, the last and the mask, of each piece
+    size: Array  # [] which may exceed H
+    profile: Array  # [H]
+    totals: Array  # [S, H]
+    cells: Array  # [H]
+    extent: tuple[Array, ...]  # [A, H] each: the first level, the last and the mask, of each piece
 
 
-def tilings(paths: jax.Array, profiles: Profiles) -> jax.Array:
+def tilings(paths: Array, profiles: Profiles) -> Array:
     """[bytes] -> [k, A, L]"""
     return jax.vmap(sigmas.tilings, (None, 0))(sigmas.unpack(paths), profiles.layout)
 
 
-def padded_pools(labels: jax.Array, profiles: Profiles, capacity: int) -> PaddedPools:
+def padded_pools(labels: Array, profiles: Profiles, capacity: int) -> PaddedPools:
     """[k, A, L] -> the pools of one layout."""
     cells, layout = profiles
     counts = sigmas.piece_counts(labels)
@@ -62,7 +63,7 @@ def padded_pools(labels: jax.Array, profiles: Profiles, capacity: int) -> Padded
     return PaddedPools(ends[-1], profile, totals, size.astype(totals.dtype).prod(0), tuple(extent))
 
 
-def touching(one: Sequence[jax.Array], other: Sequence[jax.Array]) -> jax.Array:
+def touching(one: Sequence[Array], other: Sequence[Array]) -> Array:
     """Whether pools with these extents, [A, ...] each, touch if their profiles are adjacent."""
     (first, last, mask), (other_first, other_last, other_mask) = one, other
     overlap = (first <= other_last) & (other_first <= last) & (mask & other_mask != 0)
@@ -70,7 +71,7 @@ def touching(one: Sequence[jax.Array], other: Sequence[jax.Array]) -> jax.Array:
 
 
 def listed_pools(
-    paths: jax.Array, real: jax.Array, profile: Profiles, *, capacity: int, chunking: Chunking
+    paths: Array, real: Array, profile: Profiles, *, capacity: int, chunking: Chunking
 ) -> PaddedPools:
     """[B, bytes] -> the pools of each Σ of one profile."""
     return chunking.map(
@@ -79,21 +80,21 @@ def listed_pools(
 
 
 def pair_bounds(
-    places: jax.Array,
-    real: jax.Array,
+    places: Array,
+    real: Array,
     low: PaddedPools,
     high: PaddedPools,
     price: Price,
     *,
     rule: Rule,
     chunking: Chunking,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+) -> tuple[Array, Array, Array]:
     """For layouts of two adjacent profiles, given as `places` [B, 2] among their `listed_pools`.
 
     Gives a lower bound on the score, a score that some merges reach, and their number of pools.
     """
 
-    def bracket(places: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def bracket(places: Array) -> tuple[Array, Array, Array]:
         # With the batch last, every step is elementwise along it: [H, 1, B] against [1, H, B].
         one, other = (
             jax.tree.map(lambda a: jnp.moveaxis(a[at], 0, -1), pools)  # noqa: B023
@@ -101,7 +102,7 @@ def pair_bounds(
         )
         pool = np.arange(len(one.cells), dtype=np.int32)[:, None]
         costs = [
-            jnp.where(pool < p.count, pool_costs(p.totals, p.cells, price, rule), 0)
+            jnp.where(pool < p.size, pool_costs(p.totals, p.cells, price, rule), 0)
             for p in (one, other)
         ]
         one, other, costs = lax.optimization_barrier((one, other, costs))
@@ -112,21 +113,21 @@ def pair_bounds(
             rule,
         )
         allowed = touching([a[:, :, None] for a in one.extent], [a[:, None] for a in other.extent])
-        allowed &= (pool < one.count)[:, None] & (pool < other.count)
+        allowed &= (pool < one.size)[:, None] & (pool < other.size)
         gains = lax.optimization_barrier(
             jnp.where(allowed, costs[0][:, None] + costs[1] - merged, 0).clip(0)
         )
 
-        # Prices on the pools that cover every gain bound the best matching's.
+        # Duals on the pools that cover every gain bound the best matching's.
         rows, columns = gains.max(1), gains.max(0)
         shared = (gains - rows[:, None] / 2).max(0).clip(0)
         covered = shared.sum(0) + (gains - shared).max(1).clip(0).sum(0)
         most = jnp.minimum(covered, jnp.minimum(rows.sum(0), columns.sum(0)))
-        # PaddedPools that are each other's best can all merge, unless there are ties.
+        # Pools that are each other's best can all merge, unless there are ties.
         mutual = (gains == rows[:, None]) & (gains == columns) & (gains > 0)
         taken = mutual.any(1)
         taken &= (mutual.sum((0, 1)) == mutual.any(0).sum(0)) & (mutual.sum((0, 1)) == taken.sum(0))
         apart = costs[0].sum(0) + costs[1].sum(0)
-        return apart - most, apart - (taken * rows).sum(0), one.count + other.count - taken.sum(0)
+        return apart - most, apart - (taken * rows).sum(0), one.size + other.size - taken.sum(0)
 
     return chunking.map(bracket, real, places)

@@ -4,13 +4,15 @@ Profiles are numbered in the order of their turns. A node has some merged pools,
 Σ for the profile whose turn it is. Each of that Σ's parts joins a group or starts one.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rps_jax._kernels import sigmas
+from rps_jax._kernels.arrays import Array, Scalar
 from rps_jax._kernels.loops import Chunking
 from rps_jax._kernels.scoring import Rule, minimum, pool_losses
 
@@ -18,41 +20,41 @@ from rps_jax._kernels.scoring import Rule, minimum, pool_losses
 class Parts(NamedTuple):
     """Of every listed Σ, end to end. Part 0 stands for none: it is empty, and touches all."""
 
-    totals: Any  # [S, X]
-    extents: Any  # [X] for each feature, a bit for each level that it holds, and then a spare bit
-    spares: Any  # [] those spare bits
+    totals: Array  # [S, X]
+    extents: Array  # [X] for each feature, a bit for each level that it holds, and then a spare bit
+    spares: Scalar  # [] those spare bits
 
 
 class Outlook(NamedTuple):
     """By the profile whose turn it is."""
 
-    neighbours: Any  # [k, D] the profiles one step away, or itself
-    viable: Any  # [k, 2^k] whether later profiles can make a group of these profiles permissible
-    rest: Any  # [k, X] the least that later profiles and the penalty add, by the number of groups
+    neighbours: Array  # [k, D] the profiles one step away, or itself
+    viable: Array  # [k, 2^k] whether later profiles can make a group of these profiles permissible
+    rest: Array  # [k, X] the least that later profiles and the penalty add, by the number of groups
 
 
 class Growth(NamedTuple):
-    members: Any  # [B, H, k] each group's part of each profile, from 1 within its Σ; or 0
-    before: Any  # [B, k] the part before the first of each profile's Σ
-    turn: Any  # [B]
-    left: Any  # [B] parts of this turn's Σ that have no group yet
+    members: Array  # [B, H, k] each group's part of each profile, from 1 within its Σ; or 0
+    before: Array  # [B, k] the part before the first of each profile's Σ
+    turn: Array  # [B]
+    left: Array  # [B] parts of this turn's Σ that have no group yet
 
 
 def children(
     nodes: Growth,
     parts: Parts,
     outlook: Outlook,
-    per_loss: jax.Array,
+    per_loss: Array,
     *,
     rule: Rule,
     chunking: Chunking,
-) -> jax.Array:
+) -> Array:
     """[B, H] the bound if the next part joins each group. The first empty one is a new group."""
 
-    def loss(totals: jax.Array) -> jax.Array:
+    def loss(totals: Array) -> Array:
         return per_loss * pool_losses(totals, rule)
 
-    def bounds(nodes: Growth) -> jax.Array:
+    def bounds(nodes: Growth) -> Array:
         # With the batch last, every step is elementwise along it.
         members, before, turn, left = (jnp.moveaxis(a, 0, -1).astype(jnp.int32) for a in nodes)
         slot, profile = (np.arange(size, dtype=np.int32)[:, None] for size in members.shape[:2])
@@ -63,7 +65,7 @@ def children(
         waiting = jnp.where(slot < left, (before * own).sum(0) + placed + 1 + slot, 0)  # [H, B]
         beside = jnp.take_along_axis(held, outlook.neighbours[turn].T[None], 1)  # [H, D, B]
 
-        sums = sum(jnp.unstack(sigmas.take(parts.totals, held), axis=2))
+        sums = functools.reduce(jnp.add, jnp.unstack(sigmas.take(parts.totals, held), axis=2))
         sums, new, extent, beside = jax.lax.optimization_barrier(
             (
                 sums,

@@ -7,37 +7,40 @@ Two bounds hold, for D controls:
   control pairs the profiles off, and each pair brings its own merges.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.loops import Chunking, Flags, count_flags, for_each_flag, pack
 
 
 class Lists(NamedTuple):
     """Place 0 of a list of X stands for "undecided"."""
 
-    loss: Any  # [k, X] 0 if undecided; infinite for padding
-    rank: Any  # [k, X] of the Σ's number of pools, among all that occur
-    rest: Any  # [k, X] the least that later profiles and the penalty add, by the highest rank
-    partner: Any  # [k, D] the profile across each control, or itself
-    pairs: Any  # [k, D, X, X] the pair's bound, by the partner's place and then its own; or None
+    loss: Array  # [k, X] 0 if undecided; infinite for padding
+    rank: Array  # [k, X] of the Σ's number of pools, among all that occur
+    rest: Array  # [k, X] the least that later profiles and the penalty add, by the highest rank
+    partner: Array | None  # [k, D] the profile across each control, or itself
+    pairs: (
+        Array | None
+    )  # [k, D, X, X] the pair's bound, by the partner's place and then its own; or None
 
 
 def prune(
-    chosen: jax.Array,
-    real: jax.Array,
+    chosen: Array,
+    real: Array,
     lists: Lists,
-    turn: jax.Array,
-    limit: jax.Array,
+    turn: Array,
+    limit: Array,
     *,
     chunking: Chunking,
 ) -> Flags:
     """[B, k] -> which Σs of the profile whose `turn` it is leave each node at most `limit`."""
 
-    def alive(chosen: jax.Array, real: jax.Array) -> jax.Array:
+    def alive(chosen: Array, real: Array) -> Array:
         found = jax.vmap(lambda chosen: _bounds(chosen, slice(None), lists, turn))(chosen)
         return pack(
             (found <= limit) & (found < jnp.inf) & (np.arange(found.shape[1]) > 0) & real[:, None]
@@ -47,29 +50,31 @@ def prune(
 
 
 def survivors(
-    chosen: jax.Array,
+    chosen: Array,
     flags: Flags,
     lists: Lists,
-    turn: jax.Array,
-    skip: jax.Array,
+    turn: Array,
+    skip: Array,
     *,
     page: int,
     chunking: Chunking,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """One page of the children that `prune` left: their choices [page, k], and their bounds."""
 
-    def build(parent: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def build(parent: Array, own: Array) -> tuple[Array, Array]:
         bounds = jax.vmap(_bounds, (0, 0, None, None))(chosen[parent], own, lists, turn)
         return jnp.where(np.arange(chosen.shape[1]) == turn, own[:, None], chosen[parent]), bounds
 
     return for_each_flag(build, flags, skip, page, chunking)
 
 
-def _bounds(chosen: jax.Array, own: jax.Array | slice, lists: Lists, turn: jax.Array) -> jax.Array:
+def _bounds(chosen: Array, own: Array | slice, lists: Lists, turn: Array) -> Array:
     profile = np.arange(len(chosen))
     rank = jnp.maximum(lists.rank[profile, chosen].max(), lists.rank[turn][own])
     bound = lists.loss[profile, chosen].sum() + lists.loss[turn][own] + lists.rest[turn][rank]
-    for control, partner in enumerate(() if lists.pairs is None else lists.partner.T):
+    if lists.pairs is None or lists.partner is None:
+        return bound
+    for control, partner in enumerate(lists.partner.T):
         each = lists.pairs[profile, control, chosen[partner], chosen]
         share = jnp.where(partner == profile, each, each / 2)
         others = jnp.where((profile == turn) | (partner == turn), 0, share).sum()
