@@ -51,7 +51,7 @@ class Spread:
                 mean += sums @ (belief.mean + likelihood.centre * (coefficient == 0)).ravel()
                 if self._robust:
                     own, shared = self._scatter(pools, belief, candidates.occupied)
-                    covariance = own @ own.T
+                    covariance = _diagonal(_blocks(own, len(coefficient)))
                     if shared.shape[1]:
                         clustered += sums @ shared
                 else:
@@ -121,3 +121,9 @@ def _inverse(belief: Belief) -> np.ndarray:
 
 def _diagonal(blocks: np.ndarray) -> sparse.csr_array:
     return sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
+
+
+def _blocks(root: sparse.csr_array, size: int) -> np.ndarray:
+    """[pools, P, P] along the diagonal of root rootᵀ. A member's pools share no cell."""
+    parts = [root] if size == 1 else [root[first::size] for first in range(size)]
+    return np.array([[one.multiply(other).sum(1) for other in parts] for one in parts]).T

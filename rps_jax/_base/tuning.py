@@ -9,7 +9,7 @@ QUIET_SECONDS = 3.0  # a shorter search needs no progress bar
 HOSTS_APART = 0.2  # seconds for which hosts may go without comparing their clocks
 MOST_READINGS = 64  # of the clock in that time, so that a run of slow launches is soon noticed
 PARTIAL_BYTES = 2e8  # enough to make a partial set after a stop
-PAGE = 2**12  # survivors that are fetched at a time
+PAGE = 2**12  # survivors that are fetched from an accelerator at a time
 
 # The search
 FIRST_LOOK = 2**16  # candidates kept while finding the MAP, in case they are all that is needed
@@ -29,16 +29,14 @@ HOPELESS_GAP = 15.0  # in log posterior, between the incumbent and the bound
 LISTED_WORK = 2**23  # Σs times cells times statistics: so few are worth listing whole
 DENSE_SCORES = 2**24  # in one table: more take longer than compiling a search of boxes
 DENSE_SUMS = 2**22  # boxes times statistics, or entries of an axis's matrices
-DENSE_LIGHT = 2**24  # scores in all, which take less time to add than to compile well
+DENSE_LIGHT = 2**22  # scores in all, which take less time to add than to compile well
 DENSE_PADDED = 2**17  # boxes or scores: so small a table is padded to a shape that others share
 JOINED_LEVELS = 16  # short axes are joined up to this, since thin products are slow
 JOINED_PIECES = 64  # and up to this, which keeps their matrices small
 FACTOR_ROWS = (4, 16, 64)  # the least to which the factors under a cap may all be padded
 FAMILY_WORK = 2**25  # Σs that could be scored in the time that one shape of table compiles
 MARGINAL_CELLS = 2**12  # one pass over the rows fills a table this large in the cache
-DENSE_LAUNCH = (
-    2**24
-)  # rows summed and Σs scored in a launch on a CPU, between readings of the clock
+DENSE_LAUNCH = 2**24  # rows summed and Σs scored on a CPU, between readings of the clock
 NEGLIGIBLE = 30.0  # in log posterior: all that lies further out holds under 1e-13 of it
 CAPPED_WORK = 2**37  # rows summed and Σs scored: about an hour on two cores
 ACCELERATED = 64  # times as much is attempted on each accelerator
@@ -125,9 +123,11 @@ PAIR_SIGMAS = 2**10  # of one profile, laid out at once
 # Chains
 SECOND_MOVE = 0.25  # the chance of two moves in a step, which crosses shallow valleys
 CHAIN_WORK = 2**19  # sums and comparisons for each chain in a launch
+CHAIN_LAUNCH = 2**26  # the same for all the chains of a launch on a CPU, between readings
 SCATTERED_CELLS = 256  # with more, scattering is most of a step
 CHAIN_CACHES = 16  # a step has so many small parts that long rows matter more than the cache
 CHAIN_STEPS = 32  # in a launch, at most, so that the clock is read often
 SEARCHERS = 64  # chains in a local search, each at its own temperature
 CHAIN_POOLS = 2**15  # a state names its pools in two bytes
+LOCAL_POOLS = 62  # to start from: drawing their merges takes time in the square of this
 STARTS = 32  # of the best known partitions, from which a local search sets out

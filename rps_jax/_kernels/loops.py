@@ -77,46 +77,11 @@ def in_chunks(function: Callable[..., Array], chunk: int, *rows: Array | None) -
     return lax.fori_loop(jnp.int32(0), jnp.int32(turns), fill, blank)
 
 
-def pack(flags: Array) -> Array:
-    """[B, X] -> [B, words], in which column `bit · words + word` is that bit of that word."""
-    bits = min(32, flags.shape[1])
-    flags = jnp.pad(flags, [(0, 0), (0, -flags.shape[1] % bits)]).reshape(len(flags), bits, -1)
-    return (flags << np.arange(bits, dtype=np.uint32)[:, None]).sum(1, dtype=jnp.uint32)
-
-
-class Flags(NamedTuple):
-    """From `count_flags`. Quicker than `nonzero`: the running sum is over words, not flags."""
-
-    words: Array  # [B, words]
-    ends: Array  # [B, words] the flags up to the end of each
-    total: Array  # [1]
-
-
-def count_flags(words: Array) -> Flags:
-    ends = jnp.cumsum(lax.population_count(words), dtype=jnp.int32)
-    return Flags(words, ends.reshape(words.shape), ends[-1:])
-
-
-def for_each_flag(
-    build: Callable[[Array, Array], Any],
-    flags: Flags,
-    skip: Array,
-    page: int,
-    chunking: Chunking,
-) -> Any:
-    """`build(rows, columns)` for one page of the flags that are set."""
-    width, words, ends = np.int32(flags.words.shape[1]), flags.words.ravel(), flags.ends.ravel()
-
-    def find(wanted: Array) -> Any:
-        place = jnp.searchsorted(ends, wanted, side="right").clip(max=len(words) - 1)
-        word, above = words[place], ends[place] - wanted  # flags in the word, from this one up
-        bit = jnp.zeros(len(wanted), jnp.uint32)
-        for half in (16, 8, 4, 2, 1):
-            bit += half * (
-                lax.population_count(word >> bit + half).astype(jnp.int32) >= above
-            ).astype(jnp.uint32)
-        column = jnp.where(above > 0, bit.astype(jnp.int32) * width + lax.rem(place, width), 0)
-        return build(*lax.optimization_barrier((lax.div(place, width), column)))
-
-    wanted = skip + jnp.arange(page, dtype=jnp.int32)
-    return chunking._replace(chunk=chunking.chunk and 256).map(find, wanted < ends[-1], wanted)
+def page_under(
+    bounds: Array, rows: Array, limit: Array, skip: Array, *, page: int
+) -> tuple[Array, Array, Array]:
+    """[B, X] -> a page of `bounds[:rows]` that is under `limit`, its places, and the count."""
+    alive = (bounds <= limit) & (np.arange(len(bounds)) < rows)[:, None]
+    ends = jnp.cumsum(alive, dtype=jnp.int32)
+    places = jnp.searchsorted(ends, skip + np.arange(page, dtype=np.int32), side="right")
+    return jnp.take(bounds.ravel(), places, mode="clip"), places, ends[-1]

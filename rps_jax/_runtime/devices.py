@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from rps_jax._base import tuning
 from rps_jax._base.arrays import power_of_four
-from rps_jax._kernels.loops import Chunking
+from rps_jax._kernels.loops import Chunking, page_under
 from rps_jax._runtime.monitor import Monitor
 from rps_jax._runtime.process import host_device, own_settings
 
@@ -141,16 +141,26 @@ class Devices:
                     raise
                 _unknown_options.update(unknown)
 
-    def pages(
-        self, run: Callable[[np.int32], Any], counts: jax.Array, page: int
-    ) -> list[np.ndarray] | None:
-        """Columns of which each device has so many rows. `run(skip)` gives one page from each."""
-        counts, pages = self.fetch(counts), []
-        skips = np.arange(0, counts.max(), page, dtype=np.int32)
-        for skip, columns in zip(skips, [run(skip) for skip in skips]):
-            real = (np.arange(page) < counts[:, None] - skip).ravel()
-            pages.append([column[real] for column in self.fetch(columns)])
-        return list(map(np.concatenate, zip(*pages))) or None
+    def under(self, bounds: jax.Array, rows: int, limit: float) -> tuple[np.ndarray, ...]:
+        """The row, column and value of each finite entry of `bounds[:rows]` up to `limit`.
+
+        Only those leave an accelerator. A CPU's arrays are already the host's.
+        """
+        highest = bounds.dtype.type(min(limit, np.finfo(bounds.dtype).max))
+        if self.wide:
+            run = functools.partial(
+                self.launch, page_under, (), bounds, np.int32(rows), highest, page=tuning.PAGE
+            )
+            pages = [self.fetch(run(np.int32(0)))]
+            count = int(pages[0][2])
+            pages += self.fetch(
+                [run(np.int32(at)) for at in range(tuning.PAGE, count, tuning.PAGE)]
+            )
+            values, places = (np.concatenate([page[at] for page in pages])[:count] for at in (0, 1))
+        else:
+            values = np.asarray(bounds)[:rows].ravel()
+            values = values[places := np.flatnonzero(values <= highest)]
+        return *np.divmod(places, bounds.shape[1]), values.astype(float)
 
     def map(
         self,

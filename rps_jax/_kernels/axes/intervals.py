@@ -167,7 +167,7 @@ def options(
     )
 
 
-def extend(row: Array, step: Array, choice: Array, axis: Axis) -> Array:
+def extend(row: np.ndarray, step: np.ndarray, choice: np.ndarray, axis: Axis) -> np.ndarray:
     """[B, J], [B] -> [B, J] with that choice made."""
     shift = step[0] + _window(axis) - 1 - np.arange(axis.bits, dtype=np.int32)
     inside = (shift >= 0) & (shift < _window(axis))

@@ -69,7 +69,7 @@ def options(row: Array, step: Array, priced: Array, parents: Array, axis: Axis) 
     return decided + jnp.where(has_one, passed, jnp.where(free, bounds, jnp.inf))
 
 
-def extend(row: Array, step: Array, choice: Array, axis: Axis) -> Array:
+def extend(row: np.ndarray, step: np.ndarray, choice: np.ndarray, axis: Axis) -> np.ndarray:
     """[B, J], [B] -> [B, J] with that choice made. The levels left still share one piece."""
     low, high = (end.astype(np.int32) for end in axis.ends)
     has_one = (~row & (high == step[0])).any(1, keepdims=True)

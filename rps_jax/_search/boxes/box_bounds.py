@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -42,8 +42,7 @@ class BoxBounds:
         extent = dataclasses.replace(Extent.around([grid[:-1]]), bytes=grid.bytes)
         if shared:
             levels = max(extent.levels, *(axis.levels for axis in self.axes))
-            spare = -(-max(axis.bits for axis in self.axes) // 8)
-            axes, size = max(4, bucket(extent.axes)), max(24, bucket(grid.bytes + spare))
+            axes, size = max(4, bucket(extent.axes)), max(24, bucket(grid.bytes))
             extent = Extent(axes, levels, extent.ties, axes * levels, size)
         self._extent, self._layout = extent, extent.layout(grid[:-1])
         self._bytes = [_bytes(axis, extent) for axis in self.axes]
@@ -66,7 +65,8 @@ class BoxBounds:
         if self._devices.wide:  # then kernels take a batch whole, and not in chunks
             jointly = map(table.joint.bytes, filter(table.is_joint, places)) if table.joint else ()
             each = max(each, self._summing_bytes * (table.stored is None), *jointly)
-        return self._devices.batch(tuning.WIDE_NODES, each, chunks=tuning.BOX_CHUNKS)
+        chunks = tuning.BOX_CHUNKS // (4 if self._shared else 1)
+        return self._devices.batch(tuning.WIDE_NODES, each, chunks=chunks)
 
     def reads(self, step: Step, pools: float) -> float:
         """About how many entries of a table it takes to expand a node with so many pools."""
@@ -105,31 +105,40 @@ class BoxBounds:
         self, nodes: Nodes, parents: np.ndarray, costs: jax.Array, step: Step, limit: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The paths and bounds of all the children under `limit`."""
-        axis, size, is_exact = self.axes[step.place], self.batch, costs.dtype == np.float64
-        devices = self._devices if is_exact else self._devices.for_pruning
-        rows, choices = size // len(devices.devices), walk(axis).choices(axis)
-        page = min(max(tuning.PAGE, rows), rows * choices)
-        batch = self._padded(nodes.path)[0], pad((parents + 1).astype(np.int32), size)
-        spent = self._spent(nodes, step, devices) if walk(axis) is intervals else None
-        highest = min(limit, np.finfo(float).max) if is_exact else float32.round_up(limit)
-        at = self._grid.spans[step.place].start, step.first, step.size, self._grid.shape[step.place]
-        shared = costs, np.array(at, np.int32)
-        static: dict[str, Any] = {
-            "axis": axis,
-            "chunking": devices.chunking(max(32 * choices + 512 * axis.levels, self._node_bytes)),
-            "code": self._code("plain"),
-        }
-        pruned = devices.launch(
-            bounds.prune, (*batch, spent), *shared, devices.dtype(highest), **static
+        axis, span, is_exact = (
+            self.axes[step.place],
+            self._grid.spans[step.place],
+            costs.dtype == np.float64,
         )
-        run = functools.partial(
-            devices.launch, bounds.survivors, (*batch, pruned), *shared, page=page, **static
+        devices, choices = (
+            self._devices if is_exact else self._devices.for_pruning,
+            walk(axis).choices(axis),
         )
-        path, bound = devices.pages(run, pruned[0].total, page) or (nodes.path[:0], np.zeros(0))
+        cuts = self._grid.unpack(self.table.turn(nodes.path))
+        rows = np.pad(cuts[:, span], [(0, 0), (0, axis.bits - cuts[:, span].shape[1])])
+        at = np.array([step.first, step.size, self._grid.shape[step.place]], np.int32)
+        batch = (
+            pad(each, self.batch)
+            for each in (np.packbits(rows, axis=1), parents.astype(np.int32) + 1)
+        )
+        found = devices.launch(
+            bounds.children,
+            (*batch, self._spent(nodes, step, devices) if walk(axis) is intervals else None),
+            costs,
+            at,
+            axis=axis,
+            chunking=devices.chunking(max(32 * choices + 512 * axis.levels, self._node_bytes)),
+            code=self._code("plain"),
+        )
+        node, choice, bound = devices.under(
+            found, len(nodes), limit if is_exact else float32.round_up(limit)
+        )
         devices.monitor.discard(
-            len(nodes) * min(choices, 2**step.size if axis.ordered else choices) - len(path)
+            len(nodes) * min(choices, 2**step.size if axis.ordered else choices) - len(node)
         )
-        return self.table.turn(path[:, : self._grid.bytes]), bound.astype(float)
+        cuts = cuts[node]
+        cuts[:, span] = walk(axis).extend(rows[node], at, choice, axis)[:, : span.stop - span.start]
+        return self.table.turn(np.packbits(cuts, axis=1)), bound
 
     def _has_spent(self, step: Step) -> bool:
         table, place = self.table, step.place

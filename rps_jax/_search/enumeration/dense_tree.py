@@ -66,7 +66,7 @@ def _keep(scored: Scored, solutions: Solutions) -> int:
     """Add a table's wanted Σs to the solutions, and count them."""
     (family, table, scores), goal = scored, solutions.goal
     if goal.surcharge is None:
-        best = scores.argmin(0, keepdims=True)
+        best = np.flatnonzero(scores == scores.min())[:1]  # argmin would copy a read-only array
         solutions.note(scores[best], family.sigmas(table, best)[1])
         places = np.flatnonzero(scores <= min(solutions.highest, np.finfo(float).max))
         if goal.top and len(places) > goal.top:

@@ -1,7 +1,6 @@
 """Layouts of a block: one Σ for each profile, from a list of those worth considering."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 
@@ -53,7 +52,7 @@ class LayoutTree(Tree):
             1 << (longest - 1).bit_length(),
         )  # each compiles
         self._size = 1 + next(size for size in sizes if size >= longest)
-        # Pairs come many to a problem, and launch these kernels often.
+        # Pairs come many to a problem, and launch this kernel often.
         is_light = len(lists) in (3, 4) and math.prod(map(len, lists)) <= 2**32
         self._code: Code = "unoptimised" if is_light else "plain"
         self._dived = False
@@ -110,33 +109,21 @@ class LayoutTree(Tree):
         assert isinstance(nodes, Layouts)
         devices, turn, size = self._devices, np.int32(nodes.depth[0]), self._batch(len(nodes))
         monotone, last = self._scoring.rule.monotone, turn + 1 == len(self._lists)
-        limit = np.float64(
-            solutions.limit(nodes.pools.min(keepdims=True))[0] if monotone else np.inf
-        )
+        limit = solutions.limit(nodes.pools.min(keepdims=True))[0] if monotone else np.inf
         self._arrays = self._arrays or devices.share(
             join.Lists(*self._by_most_pools(), *self._by_pairs(limit))
         )
-        chosen = pad(nodes.chosen, size)
-        shared = (self._arrays, turn)
-        chunking = devices.chunking(64 * self._size)
-        flags = devices.launch(
-            join.prune,
-            (chosen, np.arange(size) < len(nodes)),
-            *shared,
-            limit,
-            chunking=chunking,
+        found = devices.launch(
+            join.children,
+            (pad(nodes.chosen, size), np.arange(size) < len(nodes)),
+            self._arrays,
+            turn,
+            chunking=devices.chunking(64 * self._size),
             code=self._code,
         )
-        run = functools.partial(
-            devices.launch,
-            join.survivors,
-            (chosen, flags),
-            *shared,
-            page=tuning.PAGE,
-            chunking=chunking,
-            code=self._code,
-        )
-        chosen, bound = devices.pages(run, flags.total, tuning.PAGE) or (chosen[:0], np.zeros(0))
+        parent, place, bound = devices.under(found, len(nodes), limit)
+        chosen = nodes.chosen[parent]
+        chosen[:, turn] = place
         solutions.monitor.discard(len(nodes) * len(self._lists[int(turn)]) - len(chosen))
 
         path = np.bitwise_or.reduce([paths[at] for paths, at in zip(self._paths, chosen.T)])

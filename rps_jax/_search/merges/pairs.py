@@ -96,11 +96,13 @@ class Pairs:
             for edge, table, known in zip(edges, tables, done):
                 wanted = np.flatnonzero(~known & (table <= table.min() + slack))
                 wanted = wanted[np.argsort(table.flat[wanted])[:count]]
-                # A full batch has more behind it, so only the last may be too few to bound.
-                worth = 1 if len(wanted) == count or count > tuning.PAIRS_TO_LAUNCH else count // 2
                 places = np.column_stack(np.divmod(wanted, len(table)))
-                lower, *_ = self.bounds(edge, places, (worth, worth))
-                table.flat[wanted], known.flat[wanted] = np.maximum(table.flat[wanted], lower), True
+                least = tuning.PAIRS_TO_LAUNCH // 2
+                large = int(np.clip(len(wanted) // 3, least, tuning.PAIRS_TO_COMPILE))
+                lower, *_ = self.bounds(edge, places, (least, large))
+                # Those that were too few to bound are asked for again, with the next batch.
+                table.flat[wanted] = np.maximum(table.flat[wanted], lower)
+                known.flat[wanted] = np.isfinite(lower)
                 busy |= len(wanted) == count
             if not busy:
                 return

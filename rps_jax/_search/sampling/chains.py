@@ -39,9 +39,10 @@ class Chains:
         self._may_overflow = self.capacity < min(cells, tuning.CHAIN_POOLS)
         statistics = block.profile_stats[0].totals.shape[1]
         self._bytes = k * padding.bytes(statistics, 4 * self.capacity)
-        self.work = int(
-            self._bytes / 16 + (k > 1) * min(k, 8) ** 2 * self.capacity**2
-        )  # of one step
+        merging = (k > 1) * min(k, 8) ** 2 * self.capacity**2
+        self.work = int(self._bytes / 16 + merging)  # of one step
+        is_large = max(padding.cells, 16 * padding.extent.levels) > tuning.SCATTERED_CELLS
+        self._scatters = is_large and merging < self.work / 2  # whether that is most of a step
         self.steps = int(
             np.clip(1 << (tuning.CHAIN_WORK // self.work).bit_length(), 4, tuning.CHAIN_STEPS)
         )
@@ -92,17 +93,15 @@ class Chains:
         size = self._devices.batch(
             min(len(ones), tuning.SEARCHERS * 4), self._bytes, chunks=tuning.CHAIN_CACHES
         )
-        size = (
-            size if self._devices.wide else min(size, tuning.SEARCHERS * len(self._devices.devices))
-        )
+        if not self._devices.wide:  # few enough that the clock is read often
+            affordable = 1 << (tuning.CHAIN_LAUNCH // (self.steps * self.work)).bit_length()
+            size = min(size, min(tuning.SEARCHERS, affordable) * len(self._devices.devices))
         found: tuple[State, State] = self._devices.map(
             metropolis.advance,
             (state, setting),
             *shared,
             size=size,
-            code="scattering"
-            if max(self._padding.cells, 16 * self._padding.extent.levels) > tuning.SCATTERED_CELLS
-            else "plain",
+            code="scattering" if self._scatters else "plain",
             rule=self._scoring.rule,
             steps=self.steps,
             chunking=chunking,

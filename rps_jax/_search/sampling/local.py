@@ -30,7 +30,10 @@ class LocalSearch:
         """Start from the best that `search` has seen, and give it what is found."""
         paths = np.zeros((1, block.columns[-1]), np.uint8)
         if seen := distinct(block, search.seen):
-            paths = seen[: tuning.STARTS].path
+            quick = (len(block.profile_stats) == 1) | (
+                block.counts(seen.path).sum(1) <= tuning.LOCAL_POOLS
+            )
+            paths = seen.path[quick][: tuning.STARTS] if quick.any() else paths
         pools = int(block.counts(paths).sum(1).max())
         chains = Chains(
             block,

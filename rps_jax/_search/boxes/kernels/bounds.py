@@ -1,12 +1,12 @@
-"""Bounds from a table of boxes: pricing an axis for each node, and its surviving children.
+"""Bounds from a table of boxes: pricing an axis for each node, and its children.
 
 A node has decided the axes before one. `piece_costs` sums the relaxation that ends with that axis
-over the node's pools. `prune` then decides some of the axis's bits in every way, and tiles the rest
-at its cheapest. Only `survivors` go to the host. The design is data here: an ordered axis may be
-padded to more levels, so that many designs share one compiled kernel.
+over the node's pools. `children` then decides some of the axis's bits in every way, and tiles the
+rest at its cheapest. The design is data here: an ordered axis may be padded to more levels, so that
+many designs share one compiled kernel.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -20,7 +20,7 @@ from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import sigmas
 from rps_jax._kernels.arrays import Array, Scalar
 from rps_jax._kernels.axes import intervals, listed, recursion, walk
-from rps_jax._kernels.loops import Chunking, Flags, count_flags, for_each_flag, pack
+from rps_jax._kernels.loops import Chunking
 from rps_jax._kernels.scoring import Rule, minimum
 from rps_jax._kernels.sigmas import GridArrays
 from rps_jax._search.boxes.kernels import boxes
@@ -162,60 +162,28 @@ def costs_from_sums(
     return chunking.map(priced, real, paths)
 
 
-def prune(
-    paths: Array,
+def children(
+    rows: Array,
     parents: Array,
     spent: Array | None,
     priced: Array,
-    at: Array,
-    limit: Array,
+    step: Array,
     *,
     axis: Axis,
     chunking: Chunking,
-) -> tuple[Flags, Array | None]:
-    """Which children have bounds at most `limit`, and those bounds, [B, choices].
+) -> Array:
+    """[B, bytes] the axis's row of Σ so far -> [B, choices] the bound of each child.
 
-    `parents` [B] count from 1 among the rows of `priced`, and are 0 for padding. `spent` is as in
-    `intervals.options`. `at` holds the axis's first bit, the step to take on it, and its levels.
+    `parents` [B] count from 1 among the rows of `priced`, and are 0 for padding. `step` and `spent`
+    are as in `intervals.options`.
     """
+    chex.assert_shape([rows, parents, step], [(None, -(-axis.bits // 8)), (len(rows),), (3,)])
 
-    chex.assert_shape([parents, at], [paths.shape[:1], (4,)])
+    def options(rows: Array, parents: Array, *spent: Array) -> Array:
+        row, own = sigmas.unpack(rows)[:, : axis.bits], parents.clip(1) - 1
+        return walk(axis).options(row, step, priced, own, axis, *spent)
 
-    def options(paths: Array, parents: Array, *spent: Array) -> tuple[Array, Any]:
-        row, own = _row(sigmas.unpack(paths), at[0], axis), parents.astype(jnp.int32).clip(1) - 1
-        bounds = walk(axis).options(row, at[1:], priced, own, axis, *spent)
-        alive = pack((bounds <= limit) & (parents > 0)[:, None])
-        # A listed axis has so many choices that it is quicker to price the survivors again.
-        return alive, None if walk(axis) is listed else bounds
-
-    alive, bounds = chunking.map(options, parents, paths, parents, *jax.tree.leaves(spent))
-    return count_flags(alive), bounds
-
-
-def survivors(
-    paths: Array,
-    parents: Array,
-    pruned: tuple[Flags, Array | None],
-    priced: Array,
-    at: Array,
-    skip: Array,
-    *,
-    axis: Axis,
-    page: int,
-    chunking: Chunking,
-) -> tuple[Array, Array]:
-    """One page of the children that `prune` left: their packed Σs and their bounds."""
-    flags, bounds = pruned
-
-    def build(node: Array, choice: Array) -> tuple[Array, Array]:
-        cuts = sigmas.unpack(paths[node])
-        row = walk(axis).extend(_row(cuts, at[0], axis), at[1:], choice, axis)
-        path = jnp.packbits(lax.dynamic_update_slice_in_dim(cuts, row, at[0], 1), axis=1)
-        if bounds is None:
-            return path, listed.cost(priced, parents[node].astype(jnp.int32) - 1, choice, axis)
-        return path, bounds[node, choice]
-
-    return for_each_flag(build, flags, skip, page, chunking)
+    return chunking.map(options, parents, rows, parents, *jax.tree.leaves(spent))
 
 
 def with_to_go(costs: Array, axis: Axis, levels: Array | int) -> Array:
@@ -223,7 +191,3 @@ def with_to_go(costs: Array, axis: Axis, levels: Array | int) -> Array:
         return costs
     usable = intervals.shortened(costs, axis, levels) if axis.ordered else costs
     return jnp.hstack([costs, recursion(axis).to_go(usable.T, axis.levels, minimum).T])
-
-
-def _row(cuts: Array, first: Array, axis: Axis) -> Array:
-    return lax.dynamic_slice_in_dim(cuts, first, axis.bits, 1, allow_negative_indices=False)

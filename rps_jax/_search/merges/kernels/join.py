@@ -9,12 +9,13 @@ Two bounds hold, for D controls:
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rps_jax._kernels.arrays import Array
-from rps_jax._kernels.loops import Chunking, Flags, count_flags, for_each_flag, pack
+from rps_jax._kernels.loops import Chunking
 
 
 class Lists(NamedTuple):
@@ -29,54 +30,22 @@ class Lists(NamedTuple):
     )  # [k, D, X, X] the pair's bound, by the partner's place and then its own; or None
 
 
-def prune(
-    chosen: Array,
-    real: Array,
-    lists: Lists,
-    turn: Array,
-    limit: Array,
-    *,
-    chunking: Chunking,
-) -> Flags:
-    """[B, k] -> which Σs of the profile whose `turn` it is leave each node at most `limit`."""
+def children(chosen: Array, real: Array, lists: Lists, turn: Array, *, chunking: Chunking) -> Array:
+    """[B, k] -> [B, X] each node's bound with each Σ of the profile whose `turn` it is."""
+    chex.assert_shape(chosen, (len(real), len(lists.loss)))
+    profile = np.arange(len(lists.loss))
 
-    def alive(chosen: Array, real: Array) -> Array:
-        found = jax.vmap(lambda chosen: _bounds(chosen, slice(None), lists, turn))(chosen)
-        return pack(
-            (found <= limit) & (found < jnp.inf) & (np.arange(found.shape[1]) > 0) & real[:, None]
-        )
+    def bounds(chosen: Array) -> Array:
+        rank = jnp.maximum(lists.rank[profile, chosen].max(), lists.rank[turn])
+        bound = lists.loss[profile, chosen].sum() + lists.loss[turn] + lists.rest[turn][rank]
+        if lists.pairs is not None and lists.partner is not None:
+            for control, partner in enumerate(lists.partner.T):
+                each = lists.pairs[profile, control, chosen[partner], chosen]
+                share = jnp.where(partner == profile, each, each / 2)
+                others = jnp.where((profile == turn) | (partner == turn), 0, share).sum()
+                bound = jnp.maximum(
+                    bound, others + lists.pairs[turn, control, chosen[partner[turn]]]
+                )
+        return jnp.where(np.arange(len(bound)) > 0, bound, jnp.inf)
 
-    return count_flags(chunking.map(alive, real, chosen, real))
-
-
-def survivors(
-    chosen: Array,
-    flags: Flags,
-    lists: Lists,
-    turn: Array,
-    skip: Array,
-    *,
-    page: int,
-    chunking: Chunking,
-) -> tuple[Array, Array]:
-    """One page of the children that `prune` left: their choices [page, k], and their bounds."""
-
-    def build(parent: Array, own: Array) -> tuple[Array, Array]:
-        bounds = jax.vmap(_bounds, (0, 0, None, None))(chosen[parent], own, lists, turn)
-        return jnp.where(np.arange(chosen.shape[1]) == turn, own[:, None], chosen[parent]), bounds
-
-    return for_each_flag(build, flags, skip, page, chunking)
-
-
-def _bounds(chosen: Array, own: Array | slice, lists: Lists, turn: Array) -> Array:
-    profile = np.arange(len(chosen))
-    rank = jnp.maximum(lists.rank[profile, chosen].max(), lists.rank[turn][own])
-    bound = lists.loss[profile, chosen].sum() + lists.loss[turn][own] + lists.rest[turn][rank]
-    if lists.pairs is None or lists.partner is None:
-        return bound
-    for control, partner in enumerate(lists.partner.T):
-        each = lists.pairs[profile, control, chosen[partner], chosen]
-        share = jnp.where(partner == profile, each, each / 2)
-        others = jnp.where((profile == turn) | (partner == turn), 0, share).sum()
-        bound = jnp.maximum(bound, others + lists.pairs[turn, control, chosen[partner[turn]], own])
-    return bound
+    return chunking.map(jax.vmap(bounds), real, chosen)
