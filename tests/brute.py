@@ -26,6 +26,7 @@ class Study:
     eta: float = 20.0
     variance: float | None = None
     max_pools: int | None = None
+    max_features: int | None = None
 
     @property
     def features(self):
@@ -37,7 +38,7 @@ class Study:
             role: [f"x{m}" for m in getattr(self, role)]
             for role in ("controls", "strata", "pool_across", "unordered")
         }
-        passed = ("model", "prior", "penalty", "eta", "variance", "max_pools")
+        passed = ("model", "prior", "penalty", "eta", "variance", "max_pools", "max_features")
         return {
             "data": self.table,
             "outcome": "y",
@@ -137,7 +138,8 @@ class Study:
             for m in range(len(self.shape))
         ]
         for pieces in itertools.product(*rows):
-            yield [frozenset(itertools.product(*box)) for box in itertools.product(*pieces)]
+            if sum(len(row) > 1 for row in pieces) <= (self.max_features or len(pieces)):
+                yield [frozenset(itertools.product(*box)) for box in itertools.product(*pieces)]
 
     def is_step(self, a, b):
         """Between cells of two profiles. Any level of an unordered control is one step from off."""

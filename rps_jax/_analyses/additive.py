@@ -20,6 +20,7 @@ _MOST_TERMS = 30
 _PATIENCE = 5.0  # in log posterior: accounts further than this below the best are dropped
 _MOST_AVERAGED = 64
 _ALIASED = 1e-9
+_PRIOR = 0.5  # of the selected accounts together, and of each full one, in units of a partition's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +54,7 @@ def why_none(problem: Problem) -> str | None:
 
 
 class Rival:
-    """Forward selection on the evidence. The accounts that it meets are averaged by theirs."""
+    """The accounts that forward selection meets, and two full ones, averaged by their evidence."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, design = problem, problem.design
@@ -76,11 +77,13 @@ class Rival:
         self._right = np.column_stack([dummies.sums(column) for column in centred.T])
         self._level_weights, self._firsts = sums.sum(0), starts(np.array(design.shape))
         self._variance = problem.moments.n / (2 * problem.eta) * problem.g / (1 + problem.g)
-        self._accounts = self._select()
+        terms = [term for m, each in enumerate(design.features) for term in self._terms(m, each)]
+        self._selected = self._select(terms)
+        self._accounts = sorted(self._selected + self._full(terms), key=lambda each: -each.log_odds)
 
     @functools.cached_property
     def log_evidence(self) -> float:
-        """On the scale of the partitions'. All the accounts together have the prior of one."""
+        """On the scale of the partitions'."""
         problem, likelihood = self._problem, self._problem.likelihood
         prior, count = problem.prior, len(problem.design.profiles)
         sizes = np.array([profile.grid.size for profile in problem.design.profiles])
@@ -100,7 +103,7 @@ class Rival:
     @property
     def table(self) -> pd.DataFrame:
         rows = []
-        for account in self._accounts[:1]:
+        for account in self._selected[:1]:
             _, estimates, covariance = self._fit(account._replace(shrinkage=1.0))
             features = self._problem.design.features
             names = [
@@ -144,9 +147,8 @@ class Rival:
         )
         return columns, inverse @ columns.T @ self._right @ self._direction, self._noise * inverse
 
-    def _select(self) -> list[Account]:
+    def _select(self, left: list[Term]) -> list[Account]:
         features = self._problem.design.features
-        left = [term for m, feature in enumerate(features) for term in self._terms(m, feature)]
         offered = len({term.feature for term in left})
         gram = self._gram.copy()
         right = self._right.copy()
@@ -164,9 +166,11 @@ class Rival:
                 if usable.any():
                     basis = term.columns @ vectors[:, usable] / np.sqrt(values[usable])
                     gain = float(np.square(basis.T @ right).sum())
-                    account = self._weigh(
-                        (*chosen, term), explained + gain, rank + usable.sum(), offered
+                    terms = (*chosen, term)  # any number of them is as likely
+                    among = (
+                        offered * math.comb(offered, len(terms)) * math.prod(t.forms for t in terms)
                     )
+                    account = self._weigh(terms, explained + gain, rank + usable.sum(), among)
                     steps.append((account, basis, gain))
             if not steps:
                 break
@@ -188,18 +192,30 @@ class Rival:
             left = [term for term in left if term.feature != chosen[-1].feature]
         return sorted(accounts, key=lambda account: -account.log_odds)
 
-    def _weigh(self, terms: tuple[Term, ...], explained: float, rank: int, offered: int) -> Account:
-        """Under g-priors with g = n, n/4, … down to 2, and any number of terms as likely."""
-        n = self._problem.moments.n
-        g = n / 4.0 ** np.arange(max(1, math.floor(math.log(max(n, 2) / 2, 4)) + 1))
-        logs = g / (1 + g) * explained / (2 * self._variance) - rank * len(
-            self._direction
-        ) / 2 * np.log1p(g)
-        ways = math.log(
-            len(g) * offered * math.comb(offered, len(terms)) * math.prod(t.forms for t in terms)
-        )
-        total = np.logaddexp.reduce(logs)
-        return Account(terms, float(total) - ways, float(np.exp(logs - total) @ (g / (1 + g))))
+    def _full(self, terms: list[Term]) -> list[Account]:
+        """Every feature by its levels, and every one by its trend: for many weak effects."""
+        found = []
+        for order in (terms[::-1], terms):  # a feature's last term stands
+            if len(chosen := tuple({term.feature: term for term in order}.values())) < 2:
+                continue
+            columns = np.hstack([term.columns for term in chosen])
+            values, vectors = np.linalg.eigh(columns.T @ self._gram @ columns)
+            usable = values > _ALIASED * values.max()
+            basis = columns @ vectors[:, usable] / np.sqrt(values[usable])
+            found.append(
+                self._weigh(chosen, float(np.square(basis.T @ self._right).sum()), usable.sum(), 1)
+            )
+        return found
+
+    def _weigh(self, terms: tuple[Term, ...], explained: float, rank: int, among: int) -> Account:
+        """Under the hyper-g prior of Liang and others (2008), as one `among` so many accounts."""
+        g = np.geomspace(2, max(2, self._problem.moments.n), 12)
+        prior, shrinkage = g * (1 + g) ** -1.5, g / (1 + g)
+        logs = shrinkage * explained / (2 * self._variance) + np.log(prior / prior.sum())
+        logs -= rank * len(self._direction) / 2 * np.log1p(g)
+        total = float(np.logaddexp.reduce(logs))
+        odds = total + math.log(_PRIOR) - math.log(among)
+        return Account(terms, odds, float(np.exp(logs - total) @ shrinkage))
 
     def _terms(self, m: int, feature: Feature) -> list[Term]:
         here = self._firsts[m] + np.arange(len(feature))

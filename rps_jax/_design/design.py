@@ -48,6 +48,14 @@ class Profile:
         """[Q, M] -> [Q, A]"""
         return cells[:, self.axes] - self.first[self.axes].astype(cells.dtype)
 
+    def labels(self, cuts: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """[C, J], [Q, M] -> [C, Q] pool numbers. Among many features, few need to be read."""
+        grid = self.grid
+        used = np.unique(grid.bit_axis[cuts.any(0)])
+        levels = cells[:, self.axes[used]] - self.first[self.axes[used]].astype(cells.dtype)
+        fewer = grid if len(used) == len(grid.axes) else Grid(tuple(grid.axes[a] for a in used))
+        return fewer.labels(cuts[:, np.isin(grid.bit_axis, used)], levels)
+
     def tilings(self, cuts: np.ndarray) -> list[np.ndarray]:
         """[J] -> for each feature, the piece of each of the profile's levels."""
         found = dict(zip(self.axes.tolist(), self.grid.tilings(cuts[None])))

@@ -23,7 +23,8 @@ _RIDGES = (3.0, 100.0)  # each about as strong as so many rows
 _LOGISTIC = 0.05  # the inverse of its ridge
 _PREDICTABLE = 8.0  # n R², below which a treatment is left at its mean
 _TREE_BINS = 32
-_MOST_BOOSTED = 2**16  # rows that trees are grown on
+_THREADED = 2**21  # entries
+_SAMPLED = (2**14, 2**17)  # between these, the slower learners take a quarter of the rows
 
 _learnt = contextvars.ContextVar[dict[bytes, tuple[np.ndarray, float]] | None](
     "learnt", default=None
@@ -73,7 +74,7 @@ class CrossFit:
             raise ValueError(
                 f"The learners in adjust= need {FOLDS} rows or clusters. Use 'additive'."
             )
-        self._units = units.max() + 1
+        self._units, self._sampled = units.max() + 1, slice(int(np.clip(len(x) // 4, *_SAMPLED)))
         self._fold, self._x = units[order] % FOLDS, x[order]
         self._y, self._doses = rows.outcome[order], rows.doses[order]
         self._mass = None if rows.mass is None else rows.mass[order]
@@ -114,11 +115,10 @@ class CrossFit:
             )
 
         def log_odds(train: np.ndarray, test: np.ndarray) -> np.ndarray:
+            x, train = self._bases[-1], train[self._sampled]
             if not np.ptp(t[train]):
                 return np.zeros(len(test))
-            return np.asarray(
-                logistic(self._bases[-1], train, _LOGISTIC).decision_function(self._bases[-1][test])
-            )
+            return np.asarray(logistic(x, train, _LOGISTIC).decision_function(x[test]))
 
         # Least squares cannot tell a small chance from a tiny one, which decides the overlap.
         scores = np.column_stack(
@@ -140,6 +140,7 @@ class CrossFit:
         from scipy.optimize import nnls
         from sklearn.ensemble import HistGradientBoostingRegressor
         from sklearn.linear_model import Ridge
+        from threadpoolctl import threadpool_limits
 
         trees = HistGradientBoostingRegressor(
             max_depth=3,
@@ -153,7 +154,7 @@ class CrossFit:
 
         def departures(train: np.ndarray, test: np.ndarray) -> np.ndarray:
             y, mass = target[train], None if self._mass is None else self._mass[train]
-            some, copies = slice(_MOST_BOOSTED), np.tile(y[:, None], len(_RIDGES))
+            some, copies = self._sampled, np.tile(y[:, None], len(_RIDGES))
             trees.fit(self._coarse[train[some]], y[some], None if mass is None else mass[some])
             found = [trees.predict(self._coarse[test])]
             for x in self._bases:
@@ -163,7 +164,9 @@ class CrossFit:
                 found += list(ridge.fit(x[train], copies, mass).predict(x[test]).T)
             return np.column_stack(found) - np.average(y, weights=mass)
 
-        each = self._crossed(departures)
+        # On a small table threads gain nothing, and crawl if the machine is busy.
+        with threadpool_limits(1 if self._x[self._sampled].size < _THREADED else None, "openmp"):
+            each = self._crossed(departures)
         root = (
             np.ones(len(target)) if self._mass is None else np.sqrt(self._mass / self._mass.mean())
         )

@@ -63,6 +63,10 @@ def by_learners(
     """Fixed effects of many levels are too many to learn, so least squares takes them out after."""
     assert rows.treatment is not None
     given, absorbed = rows.treatment.columns(rows.doses), learners.unlearnt(rows)
+    if known is None and (groupings := [each for each in rows.covariates if each.is_grouping]):
+        within = Regression.of(rows, _additive(rows)[:1], groupings).residuals
+        if not all(np.abs(within(t)).max() > _NONE_LEFT**0.5 * np.ptp(t) for t in given):
+            raise swallowed(rows, "the features")
     crossed = learners.CrossFit(rows, seed)
     y = rows.outcome - crossed.outcome(estimators and estimators[0])
     centred = given - (crossed.treatment(estimators and estimators[1]) if known is None else known)
@@ -70,10 +74,6 @@ def by_learners(
         return _r_loss(rows, y, centred, 0)
     regression = Regression.of(rows, _additive(rows)[:1], absorbed)
     if known is None:
-        if not any(
-            np.abs(regression.residuals(t)).max() > _NONE_LEFT**0.5 * np.ptp(t) for t in given
-        ):
-            raise swallowed(rows, "the features")
         centred = np.array(list(map(regression.residuals, centred)))
     return _r_loss(rows, regression.residuals(y), centred, regression.adjustment.rank)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from rps_jax._design.design import Design
 from rps_jax._design.feature import Feature
 from rps_jax._design.sample import Sample
 
-DRAWS = 499
+_DRAWS = 499
+_FEW_UNITS = 2**11  # cells or clusters, for which a penalty can afford four times the draws
 _ENTRIES = 2**21
 _MANY_ROWS = 5  # a cell's score is then nearer normal than a single sign
 _MOST_DENSE = 2**11  # levels in all profiles
@@ -35,6 +37,7 @@ class Splits:
     sample: Sample
     seed: tuple[int, ...]
     pure: bool = False
+    fine: bool = False  # whether a quantile is wanted, which needs more draws than a test
 
     def strongest(self) -> list[Split]:
         found = []
@@ -50,7 +53,7 @@ class Splits:
     def p_values(self, statistics: np.ndarray) -> np.ndarray:
         """Against the largest statistic of all splits of all features (Westfall and Young)."""
         beyond = (self._largest(self._scales)[:, None] >= statistics * (1 - 1e-5)).sum(0)
-        p = (1 + beyond) / (1 + DRAWS)
+        p = (1 + beyond) / (1 + self._count)
         # Past the last draw, Bonferroni's bound may say more.
         bound = 2 * sum(map(np.count_nonzero, self._scales)) * special.ndtr(-statistics)
         return np.where(beyond > 0, p, np.minimum(p, bound))
@@ -67,10 +70,11 @@ class Splits:
         for m, sums in enumerate(self._by_feature(self._draws)):
             step = _ENTRIES // max(1, scales[m].size) + 1
             parts = (
-                self._contrasts(m, sums[at : at + step]) * scales[m] for at in range(0, DRAWS, step)
+                self._contrasts(m, sums[at : at + step]) * scales[m]
+                for at in range(0, self._count, step)
             )
             squares = (np.square(part).reshape(len(part), -1) for part in parts)
-            few = step >= DRAWS // 8
+            few = step >= self._count // 8
             yield np.vstack([s if few else s.max(1, keepdims=True) for s in squares])
 
     def _contrasts(self, m: int, sums: np.ndarray) -> np.ndarray:
@@ -101,6 +105,12 @@ class Splits:
             np.arange(len(cells) + 1) * len(shape),
         )
         return sparse.csr_array(parts, (len(cells), shape.sum() * len(self.design.profiles)))
+
+    @property
+    def _count(self) -> int:
+        scores = self.sample.noise.scores
+        units = len(self.design.cells) if scores is None else scores.shape[0]
+        return 4 * _DRAWS + 3 if self.fine and units <= _FEW_UNITS else _DRAWS
 
     @functools.cached_property
     def _home(self) -> np.ndarray:
@@ -161,22 +171,25 @@ class Splits:
     @functools.cached_property
     def _draws(self) -> np.ndarray:
         """[draws, profiles · levels]"""
-        (own, scores), design, random = self._noise, self.design, np.random.default_rng(self.seed)
+        (own, scores), design = self._noise, self.design
+        # With the same draws, all studies would err the same way.
+        study = zlib.crc32(self.sample.moments.rows.astype("<i8").tobytes())
+        random = np.random.default_rng([*self.seed, study])
         width = len(design.profiles) * sum(design.shape)
         units = len(own) if scores is None else scores.shape[0]
         by_cluster = None if scores is None else scores @ self._dummies(slice(None))
-        sums, unit = np.zeros((DRAWS, width)), np.sqrt(own.mean()) or 1.0
+        sums, unit = np.zeros((self._count, width)), np.sqrt(own.mean()) or 1.0
         for some in (slice(first, first + 2**12) for first in range(0, units, 2**12)):
             count = len(range(units)[some])
             bits = np.unpackbits(
-                random.integers(256, size=(count, -(-DRAWS // 8)), dtype=np.uint8),
+                random.integers(256, size=(count, -(-self._count // 8)), dtype=np.uint8),
                 axis=1,
-                count=DRAWS,
+                count=self._count,
             )
             signs = (2 * bits.view(np.int8) - 1).astype(np.float32)
             if by_cluster is None:
                 many = self.sample.moments.rows[some] >= _MANY_ROWS
-                signs[many] = random.standard_normal((many.sum(), DRAWS), np.float32)
+                signs[many] = random.standard_normal((many.sum(), self._count), np.float32)
                 block = self._dummies(some)
                 block.data *= (np.sqrt(own[some]) / unit).repeat(len(design.shape))
             else:

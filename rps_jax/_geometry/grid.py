@@ -113,9 +113,6 @@ class Grid:
 
     def labels(self, cuts: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """[C, J], [Q, A] -> [C, Q] pool numbers."""
-        if len(used := np.unique(self.bit_axis[cuts.any(0)])) < len(self.axes):
-            fewer = type(self)(tuple(self.axes[place] for place in used))
-            return fewer.labels(cuts[:, np.isin(self.bit_axis, used)], cells[:, used])
         parts = zip(self.tilings(cuts), self.strides(cuts).T)
         steps = [tiling[:, 1:] * stride[:, None] for tiling, stride in parts]
         summed = np.hstack([np.zeros((len(cuts), 0)), *steps]) @ self.indicators(cells)

@@ -29,7 +29,7 @@ def calibrated(
             sample = _reweighted(
                 sample, np.nan_to_num(ratio(likelihood.weight, samples[0].moments.weight))
             )
-        drawn = Splits(design, sample, (seed, 1 + place), pure).gains()
+        drawn = Splits(design, sample, (seed, 1 + place), pure, fine=True).gains()
         gains = list(map(np.add, gains, drawn)) if gains else drawn
     largest = functools.reduce(np.maximum, (each.max(1, initial=0) for each in gains))
     # Near the common estimate, a log-likelihood is a squared error over twice the variance.

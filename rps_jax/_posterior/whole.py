@@ -26,7 +26,7 @@ _MOST_BITS = 16  # of one factor, if it is to be listed
 _MOST_LISTED = 2**18
 _MOST_ALIGNED = 2**29  # additions
 _DRAWS = 2**13
-_MOST_READ = 2**25  # members times cells, under a cap
+_MOST_READ = 2**23  # members times cells, under a cap
 _NEARLY_ALL = 28.0  # in log posterior
 
 Blocks = tuple[int, ...]
@@ -147,7 +147,7 @@ class Posterior:
     def mixture(self) -> list[Members]:
         """Every partition as one set, if they can be listed; else REPLICATES sets of draws."""
         everything = tuple(range(len(self._problem.blocks)))
-        if (self.size or math.inf) <= _MOST_LISTED and (listed := self._list(everything)):
+        if (self.size or math.inf) <= self._most_listed and (listed := self._list(everything)):
             return [listed]
         if (
             len(self._groups) == 1
@@ -195,14 +195,18 @@ class Posterior:
     def _sum(self, blocks: Blocks) -> Members | Swept | None:
         if self._is_swept(blocks):
             return Swept(self._problem, blocks[0])
-        if self._is_summable(blocks):
+        is_long = (
+            self._is_tabled(blocks) and self._problem.blocks[blocks[0]].sigmas > self._most_listed
+        )
+        if not is_long and self._is_summable(blocks):
             return self._list(blocks)
         if not self._is_tabled(blocks):
             return None
         # Under a clear signal, a short list holds all of the posterior that float64 can show.
-        census, cells = self._census(blocks[0]), len(self._problem.design.cells)
-        limit = census.lowest + _NEARLY_ALL / self._problem.eta
-        found = self._list(blocks, limit, min(_MOST_LISTED, max(_MOST_READ // cells, 64)))
+        census = self._census(blocks[0])
+        found = self._list(
+            blocks, census.lowest + _NEARLY_ALL / self._problem.eta, self._most_listed
+        )
         return found if found and found.log_evidence > census.log_mass - 1e-9 else None
 
     def _list(
@@ -219,6 +223,13 @@ class Posterior:
     @functools.cached_property
     def _planner(self) -> Planner:
         return Planner(self._problem.blocks, _budgeted(host_device()))
+
+    @property
+    def _most_listed(self) -> int:
+        """Among many features, each member is read row by row."""
+        if self._problem.prior.max_features is None:
+            return _MOST_LISTED
+        return int(np.clip(_MOST_READ // 2 // len(self._problem.design.cells), 64, _MOST_LISTED))
 
     @property
     def _draws(self) -> int:

@@ -78,8 +78,8 @@ class Candidates:
         home = self.problem.design.profile_of(cells)
         labels, earlier = np.empty((len(self), len(cells)), np.int64), np.zeros((len(self), 1), int)
         for index, profile, cuts in self.profiles():
-            inside = home == index
-            labels[:, inside] = earlier + profile.grid.labels(cuts, profile.local(cells[inside]))
+            inside = slice(None) if (home == index).all() else home == index
+            labels[:, inside] = earlier + profile.labels(cuts, cells[inside])
             earlier += profile.grid.pools(cuts)[:, None]
         if self.groups.shape[1]:
             return np.take_along_axis(self.groups, labels, axis=1).astype(np.int64) - 1

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import studies
 from brute import Study
@@ -101,3 +102,12 @@ def test_exact_figures_have_no_error():
     assert not [name for name in found if name.startswith("whole") and name.endswith("_se")]
     for name in ("mean", "lower", "upper", "negative", "positive", "zero"):
         np.testing.assert_allclose(found[f"whole_{name}"], exact[name], atol=1e-9)
+
+
+@slow
+@pytest.mark.usefixtures("never_exact")
+def test_like_strata_get_chains_of_their_own():
+    one = table((6, 1), 40, 3)
+    both = Study(pd.concat([one, one.assign(x1=1)]), (6, 2), strata=(1,))
+    by_stratum = fit(both, top=1).splits(whole=True)["whole_probability"].to_numpy().reshape(2, -1)
+    assert 0 < np.abs(np.diff(by_stratum, axis=0)).max() < 0.1

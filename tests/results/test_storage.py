@@ -2,6 +2,7 @@ import dataclasses
 import json
 import math
 import pickle
+import pickletools
 import zipfile
 from pathlib import Path
 
@@ -200,5 +201,50 @@ def test_format_version_2_opens_whole():
         rps_jax.fit(frame, **arguments).narrow(max_pools=3),
     )
     studies.same_sets(old, new, frame)
-    assert (old.complete, old.summary()) == (True, new.summary())
-    pd.testing.assert_frame_equal(old.contrast("x0", 1, 0), new.contrast("x0", 1, 0))
+    before, after = (rps.contrast("x0", 1, 0).loc[:, :"undefined"] for rps in (old, new))
+    pd.testing.assert_frame_equal(before, after)
+    np.testing.assert_allclose(old.cells()["direct_se"], new.cells()["direct_se"], rtol=0.15)
+    assert "The cuts have not been tested, because this set was saved in format" in old.summary()
+    with pytest.raises(ValueError, match="format 1 or 2"):
+        old.confirm(frame)
+
+
+def version_3_study():
+    """What `formats/version-3.rps` was fitted to: all that format 3 added."""
+    frame = table((4, 3, 2, 3, 3, 25), 500, 9, weights=True)
+    frame["x1"] = frame.x1.where(frame.index % 9 > 0)
+    frame["x4"] = np.array(["control", "a", "b"])[frame.x4]
+    frame["y"] += 2 * (frame.x4 == "a") * (frame.x0 > 1)
+    return frame, {
+        "outcome": "y",
+        "features": ["x0", "x1", "x2", "x3"],
+        "missing": "level",
+        "effect_of": "x4",
+        "clusters": "x5",
+        "weights": "w",
+        "holdout": 0.3,
+        "alpha": 0.05,
+        "max_features": 2,
+        "top": 10,
+    }
+
+
+def test_format_version_3_opens_whole():
+    frame, arguments = version_3_study()
+    old, new = rps_jax.load(FORMATS / "version-3.rps"), rps_jax.fit(frame, **arguments)
+    studies.same_sets(old, new, frame)
+    assert old.coverage == pytest.approx(new.coverage)
+    for question in (
+        lambda rps: rps.importance(),
+        lambda rps: rps.average_effect("treated"),
+        lambda rps: rps.confirm().pools,
+        lambda rps: rps.confirm(frame).pools,
+        lambda rps: rps.policy(),
+        lambda rps: rps.predict(frame, interval=0.9, blend=True),
+    ):
+        pd.testing.assert_frame_equal(question(old), question(new))
+
+
+def test_a_pickled_partition_names_no_class():
+    names = {arg for _, arg, _ in pickletools.genops(pickle.dumps(fit(STUDIES["mean"]).map))}
+    assert len({n for n in names if isinstance(n, str) and n.startswith("rps_jax")}) == 1

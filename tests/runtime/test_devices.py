@@ -4,11 +4,20 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
+import numpy as np
 import pytest
 from brute import Study
 from studies import KERNELS, check, fit, table
+
+from rps_jax._base import tuning
+from rps_jax._posterior import whole
+from rps_jax._runtime import devices, hardware
+from rps_jax._runtime.devices import Devices
+from rps_jax._runtime.monitor import Monitor
+from rps_jax._runtime.process import host_device
 
 MERGED = Study(table((3, 4), 40, 2), (3, 4), controls=(0,), pool_across=(0,))
 
@@ -64,3 +73,47 @@ def test_two_processes_find_the_same_set(tmp_path):
         labels, devices, coverage = json.loads(output.read_text())
         assert labels == [expected] * len(KERNELS)
         assert (devices, coverage) == (2, pytest.approx(rps.coverage))
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_only_finite_entries_under_the_limit_survive(wide, monkeypatch):
+    monkeypatch.setattr(tuning, "PAGE", 4)
+    bounds, runner = np.random.default_rng(0).normal(size=(6, 7)), Devices(host_device(), wide=wide)
+    bounds[1, :3] = np.inf
+    for limit in (-9, 0.2, np.inf):
+        row, column = np.nonzero(np.isfinite(bounds[:5]) & (bounds[:5] <= limit))
+        found = runner.under(runner.share(bounds), 5, limit)
+        np.testing.assert_array_equal(found, [row, column, bounds[row, column]])
+
+
+def test_the_budget_is_no_more_than_the_device_has():
+    device = mock.Mock(process_index=0, memory_stats=lambda: {"bytes_limit": 1e9})
+    assert hardware._budget(5e8, [device]) == 5e8
+    with pytest.warns(UserWarning, match="memory= is 2 GB, but JAX may use only 1 GB"):
+        assert hardware._budget(2e9, [device]) == 1e9
+
+
+def test_hosts_seldom_wait_for_each_other():
+    monitor, module = Monitor(time_limit=600, many_hosts=True), "jax.experimental.multihost_utils"
+    with mock.patch(f"{module}.process_allgather", side_effect=np.atleast_1d) as gather:
+        for _ in range(1000):
+            monitor.tick()
+    assert 0 < gather.call_count < 50
+
+
+def test_an_option_that_the_compiler_has_dropped_costs_only_itself(monkeypatch):
+    monkeypatch.setitem(
+        devices._CPU_OPTIONS, "plain", {"xla_gone": True, "xla_backend_optimization_level": 1}
+    )
+    with mock.patch.object(devices, "_compile", wraps=devices._compile) as compiled:
+        assert devices.host().launch(jax.numpy.negative, (), np.float32(1)) == -1
+    assert compiled.call_args.args[4] == (("xla_backend_optimization_level", 1),)
+
+
+def test_the_sampler_runs_on_the_gpu_that_found_the_set(monkeypatch):
+    gpus = [mock.Mock(platform="gpu", __str__=lambda _, d=d: str(d)) for d in jax.devices()]
+    rps = fit(MERGED, devices=[jax.devices()[-1]])
+    monkeypatch.setattr(whole, "local_devices", lambda: gpus)
+    with mock.patch.object(whole, "_budgeted") as budgeted:
+        rps._posterior._sample((0,))
+    budgeted.assert_called_once_with(gpus[-1:])

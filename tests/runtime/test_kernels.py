@@ -9,6 +9,8 @@ import studies
 from brute import Study
 from studies import fit, table
 
+import rps_jax
+from rps_jax._base import tuning
 from rps_jax._runtime.devices import Devices
 
 pytestmark = pytest.mark.slow
@@ -47,7 +49,7 @@ def test_every_kernel_lowers(model, precision, launches):
     fit(merged, "alignment")
     with pytest.raises(TimeoutError):
         fit(merged, time_limit=1e-9)
-    assert {"bounds", "scores", "piece_costs", "prune", "tabulate", "advance"} < {
+    assert {"bounds", "scores", "piece_costs", "children", "tabulate", "advance"} < {
         key[0].__name__ for key in launches
     }
     for function, arguments, dtype in {key[:2]: call for key, call in launches.items()}.values():
@@ -67,3 +69,15 @@ def test_scratch_memory_keeps_to_the_budget(kernel, shape, rows, launches):
         compiled = (jax.jit(f).lower(*arguments).compile() for f, arguments, _ in launches.values())
         most = max(each.memory_analysis().temp_size_in_bytes for each in compiled)
     assert budget * 1e9 / 100 < most <= budget * 1e9 / 2
+
+
+def test_new_data_compile_nothing(launches, monkeypatch):
+    monkeypatch.setattr(tuning, "HOPELESS_SECONDS", np.inf)
+
+    def search(seed):
+        study = rps_jax.simulate.planted([9, 9, 10, 3], spread=0.3, seed=seed)
+        rps_jax.fit(study.table, **study.columns)
+        return set(launches)
+
+    assert len(first := search(1)) <= 12
+    assert search(2) == first
