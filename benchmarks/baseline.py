@@ -1,10 +1,11 @@
-"""The baseline: the paper's queue algorithm, as printed, in straightforward NumPy.
+"""Baselines in straightforward NumPy: the paper's queue algorithm, and subsets one by one.
 
-It is given two advantages. It is handed the threshold, so it need not find the MAP, and it reads
-the rows only once, into sums for each cell.
+The first is given two advantages. It is handed the threshold, so it need not find the MAP, and it
+reads the rows only once, into sums for each cell.
 """
 
 import collections
+import itertools
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -120,3 +121,39 @@ def rashomon_scores(
         enumerate_profile(p, penalty, threshold - others + p.least, deadline) for p in profiles
     ]
     return sorted(_combine(lists, threshold))
+
+
+def capped_best(
+    table: pd.DataFrame, outcome: str, features: Sequence[str], max_features: int, penalty: float
+) -> float:
+    """The best score under a cap, from every Σ of one subset of the features at a time."""
+    x, y = (
+        table[list(features)].to_numpy(np.intp).T,
+        (table[outcome] - table[outcome].mean()).to_numpy(),
+    )
+    levels = int(x.max()) + 1
+    start, end = np.triu_indices(levels + 1, 1)
+    holds = 1.0 * ((start <= np.arange(levels)[:, None]) & (np.arange(levels)[:, None] < end))
+    edges = np.array([(1, *cuts, 1) for cuts in itertools.product((0, 1), repeat=levels - 1)])
+    uses = (
+        1.0
+        * (
+            edges[:, start]
+            & edges[:, end]
+            & (edges.cumsum(1)[:, end] - edges.cumsum(1)[:, start] == 1)
+        ).T
+    )
+
+    def contract(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        for _ in range(max_features):
+            values = values.reshape(len(matrix), -1).T @ matrix
+        return values
+
+    best = math.inf
+    for subset in itertools.combinations(x, max_features):
+        cell = np.ravel_multi_index(subset, [levels] * max_features)
+        rows, sums = (
+            contract(np.bincount(cell, w, levels**max_features), holds) for w in (None, y)
+        )
+        best = min(best, contract(penalty - sums**2 / rows.clip(1) / len(y), uses).min())
+    return best + y @ y / len(y)

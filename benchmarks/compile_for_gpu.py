@@ -17,11 +17,11 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import rps_jax
+from rps_jax._base import tuning
 from rps_jax._cli.benchmark import suite
 from rps_jax._runtime import hardware
 from rps_jax._runtime.devices import GPU_OPTIONS, Devices
 from rps_jax._runtime.process import own_settings
-from rps_jax._search.boxes import box_tree
 
 A100 = {
     "threads_per_block_limit": 1024,
@@ -53,6 +53,8 @@ def largest_launches() -> dict[str, tuple[Any, Any, int]]:
         return sum(leaf.size for leaf in jax.tree.leaves(arguments))
 
     def record(self: Devices, kernel: Any, batch: Any, *shared: Any, **static: Any) -> Any:
+        if static.get("code") == "uncompiled":
+            return launch(self, kernel, batch, *shared, **static)
         shapes = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(np.shape(a), jax.numpy.result_type(a)), (*batch, *shared)
         )
@@ -74,8 +76,8 @@ def largest_launches() -> dict[str, tuple[Any, Any, int]]:
     with own_settings(), warnings.catch_warnings(action="ignore"):
         for name, arguments in suite():
             rps = rps_jax.fit(**arguments)
-            if name == "weak and long":  # only a far longer search would call on the tolls
-                with mock.patch.multiple(box_tree, _STEP_WORK=-(2**40), _TOLL_STEPS=(1,)):
+            if name == "weak and long":  # only a far longer search calls on the dual ascent
+                with mock.patch.multiple(tuning, ASCENT_STEP_WORK=-(2**40), ASCENT_STEPS=(1,)):
                     rps_jax.fit(**arguments)
             if name == "merged four":  # a stop at once calls on the chains
                 rps_jax.fit(**arguments, partial=True, time_limit=1e-9)

@@ -1,7 +1,6 @@
 """The measurements. Each job runs in a process of its own, for a true first call."""
 
 import functools
-import importlib
 import itertools
 import json
 import resource
@@ -17,14 +16,14 @@ from typing import Any
 import baseline
 import numpy as np
 import pandas as pd
-from traffic import Traffic
+import problems
 
 import rps_jax
 from rps_jax import simulate
 
 Record = dict[str, Any]
 BASELINE_SECONDS = 10
-HARD_SECONDS = 90
+HARD_SECONDS = 60
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -63,33 +62,62 @@ def _baseline(table: pd.DataFrame, arguments: Record, rps: rps_jax.RashomonSet) 
     return seconds
 
 
-def _workloads(folder: str) -> Any:
-    sys.path.insert(0, folder)
-    sys.dont_write_bytecode = True
-    return importlib.import_module("workloads")
+def problem(path: str) -> Record:
+    """This job and the next run on the last release too."""
+    table, arguments = pd.read_pickle(path)
+    record, host = fits(table, arguments), time.thread_time()
+    seconds, _ = timed(lambda: rps_jax.fit(table, **arguments))
+    return record | {"host": (time.thread_time() - host) / seconds}
 
 
-def _case(folder: str, name: str) -> tuple[pd.DataFrame, Record]:
-    files = (Path(folder) / file for file in ("cases.json", "more_cases.json"))
-    case = {k: v for file in files for k, v in json.loads(file.read_text()).items()}[name]
-    return _workloads(folder).load(case["data"]), case["fit"]
+def questions(path: str) -> Record:
+    """Each is fitted and summarised, one after another as in a notebook; and then again."""
+    asked = pd.read_pickle(path)
+
+    def ask(table: pd.DataFrame, arguments: Record) -> float:
+        return timed(lambda: rps_jax.fit(table, **arguments).summary())[0]
+
+    first, again = (list(itertools.starmap(ask, asked)) for _ in range(2))
+    return {"first": sum(first), "slowest": max(first), "warm": sum(again), "count": len(asked)}
 
 
-def case(folder: str, name: str) -> Record:
-    """This job runs on earlier releases too."""
-    (table, arguments), traffic = _case(folder, name), Traffic()
-    record = fits(table, arguments)
-    with traffic.counting():
-        host = time.thread_time()
-        seconds, _ = timed(lambda: rps_jax.fit(table, **arguments))
-    record["host"] = (time.thread_time() - host) / seconds
-    return record | {"mb": traffic.bytes / 1e6, "summed_gb": traffic.summed / 1e9}
+def wide(features: int, levels: int, cap: int, rows: int, against_baseline: bool) -> Record:
+    study = simulate.trial(levels=[levels] * features, rows=rows, seed=1)
+    columns = {"outcome": "y", "features": study.columns["features"], "max_features": cap}
+
+    def search() -> rps_jax.RashomonSet:
+        rps = rps_jax.fit(study.table, **columns)
+        assert rps.coverage is not None
+        return rps
+
+    (first, rps), host = timed(search), time.thread_time()
+    again = timed(search)[0]
+    record = {"first": first, "warm": again, "host": (time.thread_time() - host) / again}
+    record |= {"tests": timed(rps.importance)[0], "partitions": rps._posterior.size}
+    if against_baseline:
+        record["baseline"], best = timed(
+            lambda: baseline.capped_best(study.table, **columns, penalty=rps.penalty)
+        )
+        np.testing.assert_allclose(best, rps.scores[0], rtol=1e-9)
+    return record
 
 
-def bandwidth() -> Record:
-    """Reading an array that no cache holds, on one core."""
-    array = np.ones(2**26)
-    return {"gb_per_s": array.nbytes / 1e9 / warm(array.sum)}
+def discover(path: str) -> Record:
+    table, arguments = pd.read_pickle(path)
+    seconds, rps = timed(lambda: rps_jax.discover(table, **arguments))
+    with tempfile.TemporaryDirectory() as scratch:
+        reading = timed(lambda: (rps.summary(), rps.report(Path(scratch) / "page")))[0]
+    found = rps.importance()
+    record = {"rows": rps.n, "features": len(found), "differ": int((found["p"] < 0.05).sum())}
+    return record | {"seconds": seconds, "reading": reading, "complete": rps.complete}
+
+
+def simulations(kind: str, name: str, runs: int, rows: int = 0) -> Record:
+    import findings
+
+    designs = {"tests": findings.TESTS, "confirmations": findings.CONFIRMATIONS}.get(kind)
+    design = designs[name] if designs else functools.partial(findings.predicted, name, rows)
+    return findings.mean(design, runs)
 
 
 def runtime(features: int, r: int, against_baseline: bool) -> Record:
@@ -101,10 +129,14 @@ def runtime(features: int, r: int, against_baseline: bool) -> Record:
 
 def hard(folder: str, name: str = "", data: Record | None = None, **settings: Any) -> Record:
     """One call, compiling included. A run that stops gives its gap."""
-    table, arguments = _case(folder, name) if name else (_workloads(folder).load(data), {})
+    table, arguments = (
+        problems.case(folder, name)
+        if name
+        else (problems.module(folder, "workloads").load(data), {})
+    )
     arguments = {"outcome": "y", "features": list(table.columns[:-1])} | arguments | settings
     taken, rps = timed(
-        lambda: rps_jax.fit(table, **arguments, time_limit=HARD_SECONDS, partial=True)
+        lambda: rps_jax.fit(table, **{"time_limit": HARD_SECONDS} | arguments, partial=True)
     )
     return {"seconds": taken, "size": len(rps), "complete": rps.complete, "gap": rps.gap}
 
@@ -118,7 +150,7 @@ def coverage(folder: str, name: str) -> Record:
     """The sampler's estimate, where the sum is also known."""
     from rps_jax._posterior import whole
 
-    table, arguments = _case(folder, name)
+    table, arguments = problems.case(folder, name)
     exact = rps_jax.fit(table, **arguments).coverage
     whole._MOST_ALIGNED = 0
     seconds, (estimate, error) = timed(rps_jax.fit(table, **arguments).estimate_coverage)
@@ -126,7 +158,7 @@ def coverage(folder: str, name: str) -> Record:
 
 
 def sampling(folder: str) -> Record:
-    table, arguments = _case(folder, "pooling/microcredit")
+    table, arguments = problems.case(folder, "pooling/microcredit")
     rps = rps_jax.fit(table, **arguments)
     seconds, splits = timed(lambda: rps.splits(whole=True))
     return {"seconds": seconds, "error": splits["whole_probability_se"].max()}
@@ -134,7 +166,7 @@ def sampling(folder: str) -> Record:
 
 def conjoint(folder: str, seconds: float) -> Record:
     """Nine unordered attributes, against the exact best of every three."""
-    table = _workloads(folder).real("conjoint")
+    table = problems.module(folder, "workloads").real("conjoint")
     features = [name for name in table if table[name].dtype.kind not in "iuf"]
 
     def fit(features: Any, **settings: Any) -> rps_jax.RashomonSet:
@@ -164,7 +196,11 @@ def limits(folder: str) -> Record:
     """With kernels compiled: how late a limit stops a search, and what its checkpoint costs."""
     from rps_jax._search import Checkpoint
 
-    table, writes, save = _workloads(folder).trial([2, 2, 2], [4, 3], 8000, 1), [], Checkpoint.save
+    table, writes, save = (
+        problems.module(folder, "workloads").trial([2, 2, 2], [4, 3], 8000, 1),
+        [],
+        Checkpoint.save,
+    )
     Checkpoint.save = lambda self: writes.append(timed(lambda: save(self))[0])  # type: ignore[method-assign]
     columns = list(table.columns[:-1])
     arguments = {
@@ -232,7 +268,7 @@ def csv(path: str) -> Record:
 
 
 def analyses(folder: str) -> Record:
-    table, arguments = _case(folder, "scale/microcredit-million")
+    table, arguments = problems.case(folder, "scale/microcredit-million")
     rps = rps_jax.fit(table, **arguments)
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "set.rps"

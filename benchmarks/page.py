@@ -1,5 +1,6 @@
 """The tables of docs/benchmarks.md, from the results."""
 
+import functools
 import re
 import statistics
 from collections.abc import Iterable, Sequence
@@ -35,27 +36,104 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _machine(machine: Results) -> str:
     return (
         "Measured on {cores} cores of an {processor} (device: {device}), with Python {python}, "
-        "JAX {jax}, NumPy {numpy} and pandas {pandas}. One core reads memory at {gb_per_s:.1f} "
-        "GB/s."
+        "JAX {jax}, NumPy {numpy} and pandas {pandas}."
     ).format(**machine)
 
 
-def _release(cases: Results) -> str:
-    def row(name: str, now: Results, before: Results) -> list[str]:
-        formats = {"warm": _time, "first": _time, "host": "{:.0%}".format, "mb": "{:,.1f}".format}
-        both = (f"{spell(now[key])} ({spell(before[key])})" for key, spell in formats.items())
-        summed = f"{now['summed_gb'] / now['warm']:.2f}" if now["summed_gb"] else ""
-        return [f"`{name}`", *both, f"{now['nodes'] / now['warm']:.1e}", summed]
+def _speed(problems: Results) -> str:
+    def both(record: Results, key: str, spell: Any = _time) -> str:
+        return spell(record[key]) + (
+            f" ({spell(record['before'][key])})" if "before" in record else ""
+        )
 
-    header = ["case", "warm", "first call", "host's share", "MB moved", "nodes/s", "GB/s summed"]
-    gains = [
-        r["before"]["warm"] / r["warm"] for name, r in cases.items() if not name.startswith("core")
-    ]
-    table = _table(header, (row(name, record, record["before"]) for name, record in cases.items()))
-    return (
-        f"{table}\n\nWarm, the first eight are {statistics.geometric_mean(gains):.1f}× as fast in "
-        "the geometric mean."
+    asked, each = problems["questions"], {k: r for k, r in problems.items() if k != "questions"}
+    rows = (
+        [name, both(r, "first"), both(r, "warm"), both(r, "host", "{:.0%}".format)]
+        for name, r in each.items()
     )
+    text = (
+        f"{asked['count']} ordinary questions, each with its summary, take "
+        f"{both(asked, 'first')} in all,\nand the slowest {both(asked, 'slowest')}. "
+        f"Asked again, they take {both(asked, 'warm')}.\n\n"
+    ) + _table(["problem", "first call", "warm", "host's share"], rows)
+    if "before" not in asked:
+        return text
+    first, warm = (
+        statistics.geometric_mean(r[key] / r["before"][key] for r in each.values())
+        for key in ("first", "warm")
+    )
+    return (
+        f"{text}\n\nIn the geometric mean, first calls take {first:.2f} of the release's time, "
+        f"and warm ones {warm:.2f}."
+    )
+
+
+_cases = _speed
+
+
+def _wide(designs: Results) -> str:
+    header = [
+        "features × levels",
+        "cap",
+        "rows",
+        "partitions",
+        "first call",
+        "warm",
+        "host's share",
+    ]
+    rows = (
+        [
+            f"{r['features']} × {r['levels']}",
+            str(r["cap"]),
+            f"{r['rows']:,}",
+            f"{r['partitions']:.0e}",
+            *(_time(r[key]) for key in ("first", "warm")),
+            f"{r['host']:.0%}",
+            _time(r["baseline"]) if "baseline" in r else "",
+            _time(r["tests"]),
+            f"{r['peak_gb']:.1f}",
+        ]
+        for r in designs.values()
+    )
+    return _table([*header, "baseline", "`importance()`", "peak GB"], rows)
+
+
+def _discover(studies: Results) -> str:
+    header = ["study", "rows", "features", "with p < 0.05", "`discover`", "summary and report"]
+    rows = (
+        [
+            name + " (partial)" * (not r["complete"]),
+            *(f"{r[key]:,}" for key in ("rows", "features", "differ")),
+            _time(r["seconds"]),
+            _time(r["reading"]),
+        ]
+        for name, r in studies.items()
+    )
+    return _table(header, rows)
+
+
+def _rates(columns: dict[str, str], designs: Results) -> str:
+    def spell(key: str, value: float) -> str:
+        return f"{value:.3f}" if key in ("error", "grf") else f"{value:.1%}"
+
+    rows = (
+        [name, *(spell(key, r[key]) for key in columns), str(r["runs"])]
+        for name, r in designs.items()
+    )
+    return _table(["design", *columns.values(), "runs"], rows)
+
+
+_tests = functools.partial(_rates, {"p": "smallest `p` under 0.05", "split": "the MAP splits"})
+_confirmations = functools.partial(_rates, {"covers": "`confirm` covers"})
+_accuracy = functools.partial(
+    _rates,
+    {
+        "error": "error",
+        "grf": "grf's",
+        "covers": "interval covers",
+        "average covers": "`average_effect` covers",
+    },
+)
 
 
 def _hard(searches: Results) -> str:

@@ -10,15 +10,19 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import findings
 import page
+import pandas as pd
+import problems
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results.json"
-RELEASE = "e26dee3"
+RELEASE = "3ebcdce"
 Rows = Iterator[tuple[str, dict[str, Any]]]
 
 
@@ -30,33 +34,99 @@ def measure(job: str, source: str | None = None, **arguments: Any) -> dict[str, 
     return dict(json.loads(done.stdout))
 
 
-def release(folder: str) -> Rows:
-    names = [
-        "scale/m4-r10-weak",
-        "scale/m5-r8-weak",
-        "scale/m10-r4",
-        "scale/m3-r20",
-        "scale/wide-binary",
-    ]
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "rps_jax"], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        for name in [*names, "pooling/microcredit", "reach/square", "reach/wages", "core/charity"]:
-            before = measure("case", earlier, folder=folder, name=name)
-            yield name, measure("case", folder=folder, name=name) | {"before": before}
+def measured(job: str, problem: Any, *, beside_release: bool = False) -> dict[str, Any]:
+    """A clone without the history has no release to compare with."""
+    with tempfile.TemporaryDirectory() as scratch:
+        pd.to_pickle(problem, path := str(Path(scratch) / "problem"))
+        command, before = ["git", "archive", RELEASE, "rps_jax"], {}
+        if beside_release and (
+            archive := subprocess.run(command, cwd=HERE.parent, capture_output=True).stdout
+        ):
+            subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
+            before = {"before": measure(job, scratch, path=path)}
+        return measure(job, path=path) | before
+
+
+def speed() -> Rows:
+    yield "questions", measured("questions", problems.questions(), beside_release=True)
+    for name, problem in problems.simulated().items():
+        yield name, measured("problem", problem, beside_release=True)
+
+
+def cases(folder: str) -> Rows:
+    yield "questions", measured("questions", problems.afternoon(folder), beside_release=True)
+    for name in problems.cases(folder):
+        if name.startswith(("scale/", "pooling/", "reach/")):
+            yield f"`{name}`", measured("problem", problems.case(folder, name), beside_release=True)
+
+
+def wide() -> Rows:
+    for features, levels, cap, rows, against_baseline in [
+        (30, 5, 2, 10_000, True),
+        (30, 5, 3, 10_000, True),
+        (30, 5, 4, 10_000, False),
+        (20, 5, 4, 10_000, True),
+        (60, 5, 3, 10_000, False),
+        (100, 2, 3, 20_000, True),
+        (200, 2, 3, 20_000, False),
+        (30, 5, 3, 100_000, False),
+        (30, 5, 3, 1_000_000, False),
+    ]:
+        design = {"features": features, "levels": levels, "cap": cap, "rows": rows}
+        yield (
+            str(list(design.values())),
+            design | measure("wide", **design, against_baseline=against_baseline),
+        )
+
+
+def discover(folder: str) -> Rows:
+    for name, problem in problems.studies(folder).items():
+        yield name, measured("discover", problem)
+
+
+def simulations(designs: dict[str, dict[str, Any]]) -> Rows:
+    """These are not timed, so two run at once."""
+    with ThreadPoolExecutor(2) as pool:
+        yield from zip(
+            designs, pool.map(lambda each: measure("simulations", **each), designs.values())
+        )
+
+
+def tests() -> Rows:
+    return simulations(
+        {name: {"kind": "tests", "name": name, "runs": 400} for name in findings.TESTS}
+    )
+
+
+def confirmations() -> Rows:
+    return simulations(
+        {
+            name: {"kind": "confirmations", "name": name, "runs": 200}
+            for name in findings.CONFIRMATIONS
+        }
+    )
+
+
+def accuracy() -> Rows:
+    designs = {
+        f"{name}, {rows:,} rows": {"kind": "accuracy", "name": name, "rows": rows, "runs": 200}
+        for name in findings.GRF
+        for rows in (2000, 20_000)
+    }
+    theirs = (error for errors in findings.GRF.values() for error in errors)
+    return (
+        (name, found | {"grf": grf}) for (name, found), grf in zip(simulations(designs), theirs)
+    )
 
 
 def hard(folder: str) -> Rows:
-    for name in ("line", "telomere", "strip", "diamonds"):
-        yield f"`reach/{name}`", measure("hard", folder=folder, name=f"reach/{name}")
     for arms, levels, seed in [
         ([2], [66], 2),
         ([2], [30, 3], 2),
         ([2, 2], [5, 4, 2], 2),
-        ([2, 2], [5, 4, 2], 3),
         ([2, 2, 2], [4, 3], 1),
         ([2, 2, 2], [4], 1),
-        *(([4, 4, 4], [2], seed) for seed in range(3)),
+        ([4, 4, 4], [2], 0),
     ]:
         data = {"kind": "trial", "arms": arms, "levels": levels, "rows": 8000, "seed": seed}
         merged = dict.fromkeys(
@@ -66,6 +136,18 @@ def hard(folder: str) -> Rows:
             f"`trial({arms}, {levels})`, seed {seed}",
             measure("hard", folder=folder, data=data, top=100, **merged),
         )
+    merged = dict.fromkeys(("controls", "pool_across"), ("x0", "x1"))
+    data = {"kind": "planted", "levels": [2, 2, 4, 4, 4], "seed": 5, "spread": 1}
+    yield (
+        "a planted 2 × 2 × 4 × 4 × 4, merged across two",
+        measure("hard", folder=folder, data=data, top=20, **merged),
+    )
+    merged = dict.fromkeys(("controls", "pool_across"), ("t0", "t1", "t2"))
+    data = {"kind": "trial", "arms": [5] * 3, "levels": [4, 4], "rows": 8000, "seed": 92}
+    yield (
+        "`trial([5, 5, 5], [4, 4])`, `time_limit=20`",
+        measure("hard", folder=folder, data=data, time_limit=20, **merged),
+    )
     across = {"name": "pooling/microcredit", "pool_across": ["treatment", "children"]}
     yield (
         "microcredit, merged across treatment and children",
@@ -82,7 +164,7 @@ def hard(folder: str) -> Rows:
         "voting, one mailer merged with control",
         measure("hard", folder=folder, top=100, **voting),
     )
-    for seed in range(5):
+    for seed in range(2):
         data = {"kind": "planted", "levels": [19] * 3, "seed": seed, "spread": 0.3}
         yield (
             f"a weak signal on 19 × 19 × 19, seed {seed}",
@@ -92,7 +174,7 @@ def hard(folder: str) -> Rows:
 
 def studies(folder: str) -> Rows:
     for name in ("unordered/voting", "unordered/conjoint"):
-        yield name, measure("case", folder=folder, name=name)
+        yield name, measured("problem", problems.case(folder, name))
     yield "unordered", measure("unordered")
     yield "coverage", measure("coverage", folder=folder, name="reach/line")
     for job in ("sampling", "limits", "analyses"):
@@ -130,7 +212,6 @@ def machine() -> dict[str, Any]:
         "processor": model[1] if model else platform.processor(),
         "cores": os.cpu_count(),
         "device": jax.devices()[0].device_kind,
-        "gb_per_s": measure("bandwidth")["gb_per_s"],
         "python": platform.python_version(),
         **{package: version(package) for package in ("jax", "numpy", "pandas")},
     }
@@ -139,24 +220,32 @@ def machine() -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", metavar="FOLDER", help="holds cases.json and workloads.py")
-    parser.add_argument("--only", nargs="*", metavar="SUITE", help="keep the other suites' results")
+    parser.add_argument(
+        "--only", nargs="*", metavar="SUITE", help="by default, all that can be run"
+    )
     flags = parser.parse_args()
-    suites: dict[str, Callable[[], Rows]] = {f.__name__: f for f in (runtime, rows, calibration)}
+    suites: dict[str, Callable[[], Rows]] = {
+        f.__name__: f
+        for f in (speed, wide, tests, accuracy, confirmations, calibration, runtime, rows)
+    }
     if flags.cases:
-        suites |= {f.__name__: functools.partial(f, flags.cases) for f in (release, hard, studies)}
+        suites |= {
+            f.__name__: functools.partial(f, flags.cases) for f in (cases, discover, hard, studies)
+        }
     if unknown := set(flags.only or ()) - set(suites):
         parser.error(f"no suite {unknown.pop()}; choose from {', '.join(suites)}")
 
-    measured: dict[str, Any] = {}
+    results = json.loads(RESULTS.read_text()) | {"machine": machine()}
     for suite in suites if flags.only is None else flags.only:
+        results[suite] = {}
         for name, record in suites[suite]():
-            measured.setdefault(suite, {})[name] = record
+            results[suite][name] = record
             print(suite, name, record, flush=True)
-    results = {} if flags.only is None else json.loads(RESULTS.read_text())
-    results |= measured | {"machine": machine()}
-    short = json.loads(json.dumps(results), parse_float=lambda text: float(f"{float(text):.3g}"))
-    RESULTS.write_text(json.dumps(short, indent=1, ensure_ascii=False) + "\n")
-    page.update(short, HERE.parent / "docs")
+        short = json.loads(
+            json.dumps(results), parse_float=lambda text: float(f"{float(text):.3g}")
+        )
+        RESULTS.write_text(json.dumps(short, indent=1, ensure_ascii=False) + "\n")
+        page.update(short, HERE.parent / "docs")
 
 
 if __name__ == "__main__":

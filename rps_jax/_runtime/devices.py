@@ -240,29 +240,7 @@ def _bind(
     function.__name__ = kernel.__name__
     if arity[0] and mesh.size > 1:
         specs = (split,) * arity[0] + (whole,) * arity[1]
-        inner = function
         function = jax.shard_map(
-            lambda *arguments: _gathered(inner(*arguments)),
-            mesh=mesh,
-            in_specs=specs,
-            out_specs=whole,
-            check_vma=False,
+            function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
         )
     return function
-
-
-def _gathered(results: Any) -> Any:
-    """Every device's rows, in one exchange: several at once can cross between hosts' CPUs."""
-    leaves, structure = jax.tree.flatten(results)
-    plain = [leaf.astype(np.uint8) if leaf.dtype == bool else leaf for leaf in leaves]
-    parts = [leaf.reshape(len(leaf), -1).view(np.uint8) for leaf in plain]
-    joined = jax.lax.all_gather(jax.numpy.hstack(parts), "batch", tiled=True)
-    parts = jax.numpy.split(joined, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1)
-    each = zip(parts, plain, leaves)
-    return jax.tree.unflatten(
-        structure,
-        (
-            part.view(p.dtype).astype(leaf.dtype).reshape(len(part), *leaf.shape[1:])
-            for part, p, leaf in each
-        ),
-    )

@@ -47,6 +47,8 @@ class Monitor:
         self.describe: Callable[[], str] = str  # for the progress bar
         self._started = time.perf_counter() if started is None else started
         self.time_limit = time_limit or math.inf
+        if many_hosts:
+            self.time_limit = float(_of_all_hosts(self.time_limit).min())
         self._agreed, self._readings, self._stride = 0.0, 0, 1
         self._many_hosts = many_hosts
         self._quiet_for = _quiet_for(progress)
@@ -76,7 +78,7 @@ class Monitor:
             return self.seconds > seconds
         self._readings += 1
         if self._readings >= self._stride:
-            latest = float(multihost_utils.process_allgather(np.float32(self.seconds)).max())
+            latest = float(_of_all_hosts(self.seconds).max())
             soon = latest - self._agreed < tuning.HOSTS_APART
             self._stride = min(2 * self._stride, tuning.MOST_READINGS) if soon else 1
             self._agreed, self._readings = latest, 0
@@ -105,6 +107,10 @@ class Monitor:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def _of_all_hosts(seconds: float) -> np.ndarray:
+    return np.asarray(multihost_utils.process_allgather(np.float32(seconds)))
 
 
 def _quiet_for(progress: bool | None) -> float:

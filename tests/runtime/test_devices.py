@@ -94,11 +94,13 @@ def test_the_budget_is_no_more_than_the_device_has():
 
 
 def test_hosts_seldom_wait_for_each_other():
-    monitor, module = Monitor(time_limit=600, many_hosts=True), "jax.experimental.multihost_utils"
-    with mock.patch(f"{module}.process_allgather", side_effect=np.atleast_1d) as gather:
+    with mock.patch(
+        "jax.experimental.multihost_utils.process_allgather", side_effect=np.atleast_1d
+    ) as gather:
+        monitor = Monitor(time_limit=600, many_hosts=True)
         for _ in range(1000):
             monitor.tick()
-    assert 0 < gather.call_count < 50
+    assert 1 < gather.call_count < 50
 
 
 def test_an_option_that_the_compiler_has_dropped_costs_only_itself(monkeypatch):

@@ -75,7 +75,7 @@ def test_new_data_compile_nothing(launches, monkeypatch):
     monkeypatch.setattr(tuning, "HOPELESS_SECONDS", np.inf)
 
     def search(seed):
-        study = rps_jax.simulate.planted([9, 9, 10, 3], spread=0.3, seed=seed)
+        study = rps_jax.simulate.planted([9, 9, 9, 9], spread=0.4, seed=seed)
         rps_jax.fit(study.table, **study.columns)
         return set(launches)
 
