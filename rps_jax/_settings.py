@@ -90,10 +90,7 @@ class Score:
             found.parameters * math.log1p(g) / (2 * eta) if self.penalty is None else self.penalty
         )
         if self.alpha:
-            effect = rows.treatment is not None
-            penalty = max(
-                penalty, calibrated(rows.design, fitted, found, self.alpha, seed, effect=effect)
-            )
+            penalty = max(penalty, calibrated(rows, fitted, found, self.alpha, seed))
         cells = sum(profile.grid.size for profile in rows.design.profiles)
         prior = Prior.choose(
             self.prior, penalty, self.max_pools, cells, self.most_pools(rows.design)

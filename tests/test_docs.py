@@ -38,7 +38,7 @@ def test_commands(tmp_path, monkeypatch):
     gifts = np.array(["none", "$25,000", "$50,000"])
     frame.assign(gift=gifts[frame.gift], age=frame.age + 20).to_csv("trial.csv")
     [lines] = blocks(ROOT / "docs" / "command-line.md", "sh")
-    assert [main(shlex.split(line)[1:]) for line in lines.splitlines()] == [0] * 4
+    assert [main(shlex.split(line)[1:]) for line in lines.splitlines()] == [0] * 5
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -39,7 +39,8 @@ def tested(problem: Problem) -> Tested:
     if why_untested(problem):
         none = np.full(len(design.shape), np.nan)
         return Tested(none, [Split(np.nan, 0, np.zeros(n, bool)) for n in design.shape], none, none)
-    resampled = Splits(design, Sample(moments, noise), (problem.adjusting.seed, 0))
+    effects = problem.treatment.effects if problem.treatment else 0
+    resampled = Splits(design, Sample(moments, noise), (problem.adjusting.seed, 0), effects)
     splits, home = resampled.strongest(), design.profile_of(design.cells)
     direct, errors, statistics = np.full((3, len(splits)), np.nan)
     for m, (statistic, profile, side) in enumerate(splits):
@@ -50,9 +51,11 @@ def tested(problem: Problem) -> Tested:
         [direct[m]] = groups.estimates(moments, across)
         [errors[m]] = noise.errors(across, moments, problem.common)
         statistics[m] = statistic
-        if (
-            noise.adjustment is not None and errors[m]
-        ):  # the covariates' coefficients are estimates too
+        # The covariates' coefficients are estimates too.
+        if noise.collinearity is not None:
+            errors[m] *= np.sqrt(noise.collinearity[m])
+            statistics[m] /= np.sqrt(noise.collinearity[m])
+        elif noise.adjustment is not None and errors[m]:
             alone = dataclasses.replace(noise, adjustment=None, meat=None)
             statistics[m] *= min(1, alone.errors(across, moments, problem.common)[0] / errors[m])
     return Tested(resampled.p_values(statistics), splits, direct, errors)

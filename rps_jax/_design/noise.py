@@ -59,6 +59,7 @@ class Noise:
     correction: float = 1.0  # of the cluster's scores, for the degrees of freedom
     residual: float | None = None  # the plain variance, if the regression was not saturated
     outcome: float | None = None  # the outcome's variance
+    collinearity: np.ndarray | None = None  # [M] where there are covariates but no `adjustment`
 
     def plain(self, moments: Moments) -> float:
         """The variance without clusters, or 0 if that cannot be had."""

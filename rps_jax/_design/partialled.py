@@ -9,7 +9,7 @@ from rps_jax._base.arrays import ratio
 from rps_jax._design import learners
 from rps_jax._design.columns import Block, Columns, Dummies
 from rps_jax._design.moments import Moments
-from rps_jax._design.regression import Regression, swallowed
+from rps_jax._design.regression import Regression, collinearity, swallowed
 from rps_jax._design.rows import Rows
 from rps_jax._design.sample import ArmSums, Fitted, Sample, clustered, direction, noise_of
 from rps_jax._design.saturated import cell_moments, measured
@@ -41,6 +41,8 @@ def of_means(rows: Rows) -> Fitted:
     noise = dataclasses.replace(
         noise, residual=float(noise.squares[0].sum() / degrees) if degrees else 0.0
     )
+    if rows.covariates:
+        noise = dataclasses.replace(noise, collinearity=collinearity(rows))
     if rows.clusters is not None:
         noise = clustered(rows, moments, noise, residuals, None, rows.clusters)
     return Fitted({FIRST: Sample(moments, noise)})

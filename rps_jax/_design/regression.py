@@ -127,3 +127,23 @@ def swallowed(rows: Rows, by: str) -> ValueError:
         "effect can be told from theirs. Leave out of features=, covariates= and absorb= whatever "
         "decides it. If it was assigned to whole groups, name those in clusters= instead."
     )
+
+
+def collinearity(rows: Rows) -> np.ndarray:
+    """[M] the variance inflation factor of each feature's trend, from the covariates.
+
+    It is 1 for a feature that they decide, since it is then not adjusted for them.
+    """
+    found = np.ones(len(rows.design.shape))
+    if rows.covariates:
+        regression = Regression.of(
+            rows, [Columns(1, np.zeros(len(rows.places), np.intp))], rows.covariates
+        )
+        for m, levels in enumerate(rows.design.cells.T):
+            trend = levels.take(rows.places).astype(float)
+            trend -= np.average(trend, weights=rows.mass)
+            whole, left = (
+                rows.weighted(each) @ each for each in (trend, regression.residuals(trend))
+            )
+            found[m] = whole / left if left > _NOTHING * whole else 1
+    return found

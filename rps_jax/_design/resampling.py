@@ -36,6 +36,7 @@ class Splits:
     design: Design
     sample: Sample
     seed: tuple[int, ...]
+    effects: int  # of each cell's own, beside its baseline; 0 for means
     pure: bool = False
     fine: bool = False  # whether a quantile is wanted, which needs more draws than a test
 
@@ -158,15 +159,25 @@ class Splits:
             return np.where(
                 np.isnan(noise.own), noise.plain(moments) * moments.weight, noise.own
             ), None
-        # A saturated fit's degrees of freedom are not spent under the null.
-        degrees = moments.n - 1 if noise.residual is None else noise.degrees
-        null = dataclasses.replace(noise, degrees=degrees).about(
+        null = dataclasses.replace(noise, degrees=moments.n).about(
             moments.origin + self._null, moments
         )
+        # Residuals fall short by what is still fitted under the null: baselines and covariates.
+        baselines, informing = np.ones(len(moments.rows)), int(np.sum(moments.weight > 0))
+        if noise.residual is None:
+            baselines = moments.rows / (moments.rows - self.effects).clip(1)
+            left = noise.degrees + informing - 1
+            free = moments.n - (len(moments.rows) + (self.effects - 1) * informing) * (
+                self.effects > 0
+            )
+        else:  # taking out the features shrinks a contrast as much as it does the residuals
+            left, free = noise.degrees + sum(self.design.shape) - len(self.design.shape), moments.n
+        own = null.own * baselines * max(1, free / max(left, 1))
         if null.scores is None:
-            return null.own, None
+            return own, None
         count = null.scores.shape[0]
-        return null.own, null.scores * (np.sqrt(count / (count - 1)) / noise.correction)
+        factors = np.sqrt(baselines * count / (count - 1)) / noise.correction
+        return own, null.scores.multiply(factors).tocsr()
 
     @functools.cached_property
     def _draws(self) -> np.ndarray:

@@ -152,3 +152,43 @@ def test_what_cannot_be_had_is_said():
     ]:
         with pytest.raises(ValueError, match=reason):
             ask()
+
+
+def paired(random, features):
+    pair = np.arange(400) // 2
+    y = random.normal(size=200)[pair] + random.normal(size=400)
+    return pd.DataFrame({"x0": features(pair), "pair": pair, "t": np.arange(400) % 2, "y": y})
+
+
+NULLS = {
+    "few rows in a cell": (
+        lambda r: (
+            pd.DataFrame(r.integers(4, size=(600, 4)))
+            .add_prefix("x")
+            .assign(t=r.integers(2, size=600), y=r.normal(size=600))
+        ),
+        {"effect_of": "t"},
+    ),
+    "effects in pairs": (
+        lambda r: paired(r, lambda pair: pair % 4),
+        {"effect_of": "t", "absorb": "pair"},
+    ),
+    "means in pairs": (lambda r: paired(r, lambda _: r.integers(4, size=400)), {"absorb": "pair"}),
+    "a collinear covariate": (
+        lambda r: paired(r, lambda pair: pair % 4).assign(
+            z=lambda f: f.x0 + r.random(400), y=r.normal(size=400)
+        ),
+        {"covariates": "z", "adjust": "additive"},
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", NULLS)
+def test_the_level_holds_where_much_is_fitted(name):
+    (make, options), found = NULLS[name], []
+    for frame in map(make, map(np.random.default_rng, range(80))):
+        features = [column for column in frame if column.startswith("x")]
+        rps = rps_jax.fit(frame, "y", features, **options, alpha=0.1, g=2, top=1)
+        found.append((rps.importance()["p"].min() < 0.1, rps.map.n_pools > 1))
+    assert_allclose(np.mean(found, axis=0), 0.1, atol=0.09)
