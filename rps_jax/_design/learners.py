@@ -18,7 +18,7 @@ from rps_jax._design.study import Variable, filled
 FOLDS = 5
 _MOST_DUMMIES = 60  # of one covariate
 _CURVED = 10  # distinct values, with which a number gets a spline
-_KNOTS = 5
+_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles
 _RIDGES = (3.0, 100.0)  # each about as strong as so many rows
 _LOGISTIC = 0.05  # the inverse of its ridge
 _PREDICTABLE = 8.0  # n R², below which a treatment is left at its mean
@@ -109,9 +109,10 @@ class CrossFit:
         from sklearn.linear_model import LogisticRegression
 
         def logistic(x: np.ndarray, rows: np.ndarray | slice, strength: float) -> Any:
-            mass = None if self._mass is None else self._mass[rows] / self._mass.mean()
-            return LogisticRegression(C=strength, solver="newton-cholesky").fit(
-                x[rows], t[rows], mass
+            # As weights, since the name of the ridge differs between versions of scikit-learn.
+            mass = np.ones(len(t)) if self._mass is None else self._mass / self._mass.mean()
+            return LogisticRegression(solver="newton-cholesky").fit(
+                x[rows], t[rows], strength * mass[rows]
             )
 
         def log_odds(train: np.ndarray, test: np.ndarray) -> np.ndarray:
@@ -227,17 +228,19 @@ class CrossFit:
 
     @functools.cached_property
     def _bases(self) -> list[np.ndarray]:
-        """Straight lines; and also a spline for each number and steps for each short scale."""
-        from sklearn.preprocessing import SplineTransformer
-
+        """Straight lines; and also a linear spline for each number, and steps for each scale."""
         straight, curves = (self._x - self._x.mean(0)) / self._x.std(0), []
         for column in straight.T:
             values, rank = np.unique(column, return_inverse=True)
             if len(values) >= _CURVED:
-                ranks = np.bincount(rank).cumsum()[
-                    rank, None
-                ]  # so that no tail has a knot to itself
-                curves.append(3 * SplineTransformer(_KNOTS, degree=2).fit_transform(ranks))
+                knots = np.unique(np.quantile(column, _KNOTS))
+                # Each hinge opens towards the nearer tail, so that it is small beside the line.
+                curves.append(
+                    2
+                    * ((column[:, None] - knots) * np.where(knots < np.median(column), -1, 1)).clip(
+                        0
+                    )
+                )
             elif len(values) > 2:
                 curves.append((rank[:, None] > np.arange(len(values) - 1)) / 2)
         return [straight, np.hstack([straight, *curves])] if curves else [straight]

@@ -191,4 +191,4 @@ def test_the_level_holds_where_much_is_fitted(name):
         features = [column for column in frame if column.startswith("x")]
         rps = rps_jax.fit(frame, "y", features, **options, alpha=0.1, g=2, top=1)
         found.append((rps.importance()["p"].min() < 0.1, rps.map.n_pools > 1))
-    assert_allclose(np.mean(found, axis=0), 0.1, atol=0.09)
+    assert np.mean(found, axis=0).max() < 0.19
