@@ -109,7 +109,12 @@ def confirmations() -> Rows:
 
 def accuracy() -> Rows:
     designs = {
-        f"{name}, {rows:,} rows": {"kind": "accuracy", "name": name, "rows": rows, "runs": 200}
+        f"{name}, {rows:,} rows": {
+            "kind": "accuracy",
+            "name": name,
+            "rows": rows,
+            "runs": 100 if "," in name and rows > 2000 else 200,
+        }
         for name in findings.GRF
         for rows in (2000, 20_000)
     }
