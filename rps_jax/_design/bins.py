@@ -81,9 +81,9 @@ class Binned:
             raise ValueError(f"{self._argument} must list two or more increasing {kind}.")
         if self._origin:
             return tuple(edges)
-        dust = leeway(np.array(edges))
+        margins = leeway(np.array(edges))
         return tuple(
-            _shortest(edge, edge - d, edge + d, 1) for edge, d in zip(edges, dust.tolist())
+            _shortest(edge, edge - d, edge + d, 1) for edge, d in zip(edges, margins.tolist())
         )
 
     def _quantile_edges(self, measured: np.ndarray, counts: np.ndarray | None) -> tuple[Any, ...]:

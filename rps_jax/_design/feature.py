@@ -105,16 +105,20 @@ class Feature:
         edges = np.array(
             [seconds(e, first) if isinstance(e, pd.Timestamp) else e for e in self.edges]
         )
-        dust = leeway(edges)
+        margins = leeway(edges)
         if column.is_single_precision:  # or its 0.1 would lie above an edge at 0.1
-            measured, edges, dust = measured.astype(np.float32), edges.astype(np.float32), 0 * dust
+            measured, edges, margins = (
+                measured.astype(np.float32),
+                edges.astype(np.float32),
+                0 * margins,
+            )
         if not self.open_ended:
             column.refuse(
-                (measured < edges[0] - dust[0]) | (measured > edges[-1] + dust[-1]),
+                (measured < edges[0] - margins[0]) | (measured > edges[-1] + margins[-1]),
                 f"is outside its bins, which run from {level_name(self.edges[0])} to "
                 f"{level_name(self.edges[-1])}. Widen the edges in bins=.",
             )
-        codes = np.searchsorted((edges + dust)[1:-1], measured).astype(np.int16)
+        codes = np.searchsorted((edges + margins)[1:-1], measured).astype(np.int16)
         codes[np.isnan(measured)] = MISSING
         return codes
 
@@ -204,7 +208,7 @@ def blanks(distinct: Distinct, levels: Sequence[Any]) -> np.ndarray:
 
 
 def rounded(value: float) -> float:
-    """Without the dust that makes 0.1 + 0.2 differ from 0.3."""
+    """Without the rounding that makes 0.1 + 0.2 differ from 0.3."""
     return value if float(value).is_integer() else float(f"{value:.15g}")
 
 

@@ -124,6 +124,7 @@ def _heatmap(rps: Reading, held: Partition) -> Markup:
     def legend(ax: Any) -> None:
         ax.figure.set_size_inches(4, 0.75)
         bar = ax.figure.colorbar(heatmap.colours, cax=ax, orientation="horizontal")
+        bar.ax.locator_params(nbins=4)
         bar.set_label(textwrap.shorten(rps._problem.subject, 60), fontsize=9, **AS_TYPED)
 
     def draw(panel: Any, ax: Any) -> None:

@@ -102,13 +102,15 @@ class Heatmap:
         free = sorted(
             (m for m in range(len(choices)) if m not in named), key=self._importance, reverse=True
         )
-        shown = sorted(free[: 2 - len(named)], key=lambda m: self._fits_across(m), reverse=True)
+        is_alone = len(free) > 4 and not named and not self._importance(free[1])[0]
+        sides = 2 - len(named) - is_alone
+        shown = sorted(free[:sides], key=self._fits_across, reverse=True)
         self._x, self._y = (*((shown + named) if x is None else (named + shown)), None)[:2]
         if self._x is None or (x is None and not shown):
             self._x, self._y = named[0], None
         self._apart, averaged = list[int](), list[int]()
         most = _MOST_PANELS // (1 if len(choices) <= 4 else 2)  # among many, few are easier to read
-        for m in (m for m in free[2 - len(named) :] if len(choices[m]) > 1):
+        for m in (m for m in free[sides:] if len(choices[m]) > 1):
             fits = math.prod(len(choices[a]) for a in [*self._apart, m]) <= most
             (self._apart if fits and self._importance(m)[0] else averaged).append(m)
         names = (
@@ -117,8 +119,7 @@ class Heatmap:
             else f"{len(averaged)} other features"
         )
         self.left_out = (
-            names
-            and f"Averaged by rows over {names}. An outline marks a cut that holds for most rows."
+            names and f"Averaged by rows over {names}. A cut is drawn if it applies to most rows."
         )
         centred = rps._problem.effect is not None
         drawn = np.concatenate(

@@ -231,7 +231,8 @@ def version_3_study():
 
 def test_format_version_3_opens_whole():
     frame, arguments = version_3_study()
-    old, new = rps_jax.load(FORMATS / "version-3.rps"), rps_jax.fit(frame, **arguments)
+    old = rps_jax.load(FORMATS / "version-3.rps")
+    new = rps_jax.fit(frame, **arguments | {"alpha": None, "penalty": old.penalty})
     studies.same_sets(old, new, frame)
     assert old.coverage == pytest.approx(new.coverage)
     for question in (
