@@ -21,6 +21,7 @@ def blocks(page, language):
     return re.findall(rf"(?<!not run -->\n)```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
 
 
+@pytest.mark.filterwarnings("ignore:Every other column is taken as a feature")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
