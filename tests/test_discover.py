@@ -85,6 +85,38 @@ def test_it_says_what_it_leaves_out_and_warns_of_codes():
     assert "The baseline of group is control" in summary
 
 
+@pytest.mark.parametrize("from_file", [False, True])
+def test_words_among_numbers_are_missing_values(from_file, tmp_path):
+    frame, refused = RAW[["bmi", "active", "score"]], RAW.index % 30 == 0
+    data = frame.assign(bmi=frame.bmi.astype(object).mask(refused, "Refused"))
+    if from_file:
+        data.to_csv(data := tmp_path / "survey.csv", index=False)
+    rps = rps_jax.discover(data, "score")
+    blanked = frame.assign(bmi=frame.bmi.mask(refused))
+    same_sets(rps, rps_jax.discover(blanked, "score"), blanked)
+    assert "numbers of bmi, these are read as missing: 'Refused'" in " ".join(rps.summary().split())
+    assert "Refused" in arguments(rps)["read"]
+
+
+def test_an_arm_or_a_top_code_is_no_missing_value():
+    frame = FEW.assign(
+        age=FEW.age.astype(str).mask(FEW.age >= 60, "60+"),
+        spending=(FEW.index % 50).astype(str).where(FEW.index > 9, "control"),
+    )
+    rps = rps_jax.discover(
+        frame, "score", ["age", "spending"], effect_of="group", adjust="additive"
+    )
+    assert (rps.n, "read" in arguments(rps)) == (len(frame), False)
+
+
+@pytest.mark.parametrize("argument", ["features", "covariates", "absorb", "clusters", "effect_of"])
+def test_a_column_that_a_file_lacks_is_named(argument, tmp_path):
+    FEW.to_csv(tmp_path / "trial.csv", index=False)
+    name = "agee" if argument in ("clusters", "effect_of") else ["agee"]
+    with pytest.raises(ValueError, match=f"{argument}= names the column 'agee'"):
+        rps_jax.discover(tmp_path / "trial.csv", "score", **{argument: name})
+
+
 @pytest.mark.parametrize(
     "order",
     [

@@ -1,6 +1,7 @@
 """What one raw column is, and how to make a feature of it. The outcome is never looked at."""
 
 import dataclasses
+import itertools
 import re
 from typing import Any, NamedTuple
 
@@ -9,16 +10,34 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.words import listed
-from rps_jax._design.feature import level_name
+from rps_jax._design.feature import MOST_UNORDERED, level_name
 from rps_jax._discover import edges
 from rps_jax._discover.order import in_order
 from rps_jax._read import text
 from rps_jax._read.table import Column
 
 _MANY = 30  # distinct values: fewer are never an identifier
+_FEW_WORDS = 8  # among numbers: more are hardly marks of a missing value
+_LISTED = 200  # values: more are too many to list in levels=
 _LONG_TEXT = 40  # letters, on average
 _NAMED_ID = re.compile(r"(?i:(^|[\W_])(id|uuid|index|row|unnamed: \d+))$|[a-z](ID|Id)$|^$")
 _CODES = (-99999, -9999, -999, -998, -99, -98, -9, 99, 998, 999, 9999, 99999, 999999)
+
+
+def words_among_numbers(column: Column) -> list[str]:
+    """The few values that keep a column from being binned, unless they have a place in order."""
+    if column.is_numeric or column.declared is not None:
+        return []
+    try:
+        distinct = column.distinct()
+    except TypeError:  # it is refused later, with the other columns
+        return []
+    values = list(itertools.compress(distinct.values, ~distinct.blank()))
+    strays = itertools.filterfalse(text.is_number, values)
+    found = sorted(map(str, itertools.islice(strays, _FEW_WORDS + 1)))
+    if len(found) > _FEW_WORDS or len(values) - len(found) <= MOST_UNORDERED:
+        return []
+    return [] if len(values) <= _LISTED and in_order(values) else found
 
 
 class Choice(NamedTuple):

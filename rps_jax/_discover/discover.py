@@ -14,11 +14,12 @@ from rps_jax._design import learners, lots
 from rps_jax._design.feature import MOST_UNORDERED
 from rps_jax._design.request import AMOUNTS, Request
 from rps_jax._design.treatment import is_control
-from rps_jax._discover.columns import Choice, Raw
+from rps_jax._discover.columns import Choice, Raw, words_among_numbers
 from rps_jax._fit import fit
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._models.custom import Model
+from rps_jax._read import text
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.header import Wanted
 from rps_jax._read.names import find, matches
@@ -72,19 +73,22 @@ def discover(
     groups = (*absorbed, *checks.names("clusters", given.get("clusters")))
     either = (*checks.names("effect_of", effect_of), *covariates, *(named or ()))
     wanted = Wanted(numeric, groups, spelt=groups, either=either, rest=named is None)
+    roles = {key: [name] for key, name in ({"outcome": outcome} | single).items()}
+    roles |= {"covariates": covariates, "absorb": absorbed}
+    words = list[str]()
     with warnings.catch_warnings(action="ignore"):  # `fit` reads it again, and warns then
         table = read_table(data, wanted, Dialect.check(given.get("read")))
+        header = list(table.frame.columns)
+        taken = {find(name, header, key) for key, names in roles.items() for name in names}
+        free = [name for at, name in enumerate(header) if at not in taken]
+        if marks := _marks(table, free if named is None else named, taken, given, words):
+            given["read"] = dict(given.get("read") or {}, missing=[*table.dialect.missing, *marks])
+            table = read_table(data, wanted, Dialect.check(given["read"]))
         usable = ~np.isnan(table.column(outcome, "outcome").numbers())
         treatment = None if effect_of is None else Raw.of(table.column(effect_of, "effect_of"))
     usable &= treatment is None or treatment.codes >= 0
-    header, words = list(table.frame.columns), list[str]()
     if named is None:
-        taken = {
-            find(n, header, "features") for n in (outcome, *single.values(), *covariates, *absorbed)
-        }
-        raws = _screened(
-            table, [n for at, n in enumerate(header) if at not in taken], usable, treatment, words
-        )
+        raws = _screened(table, free, usable, treatment, words)
     else:
         raws = {name: Raw.of(table.column(name, "features")) for name in named}
 
@@ -151,6 +155,27 @@ def discover(
         )
         words.append(f"A partition may cut up to {cap} features, {why}.")
     return rps._reread(dataclasses.replace(rps._problem, choices=tuple(words)))
+
+
+def _marks(
+    table: Table, names: list[Hashable], taken: set[int], given: dict[str, Any], words: list[str]
+) -> list[str]:
+    """Words such as "refused" among a feature's numbers, which are then read as missing."""
+    columns = [table.column(name, "features") for name in names]
+    found = {
+        column.name: strays
+        for column in columns
+        if not matches(column.name, list(given.get("levels") or ()))
+        and (strays := words_among_numbers(column))
+    }
+    for place in taken if found else ():  # a mark holds for every column, and must drop no row
+        values = set(map(text.fold, table.frame.iloc[:, place].unique()))
+        found = {n: each for n, each in found.items() if values.isdisjoint(map(text.fold, each))}
+    words += [
+        f"Among the numbers of {name}, these are read as missing: {checks.listing(strays)}."
+        for name, strays in found.items()
+    ]
+    return sorted({stray for strays in found.values() for stray in strays})
 
 
 def _screened(
