@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
-from rps_jax._design import average, lots
+from rps_jax._design import average, lots, partialled
 from rps_jax._design.adjusting import Adjusting
 from rps_jax._design.regression import describe
 from rps_jax._design.request import Request
@@ -209,6 +209,7 @@ def fit(
     )
     score.most_pools(rows.design)
     fitted = adjusting.regress(rows)
+    partialled.warn_of_shrinking(fitted)
     problem = _pose(rows, fitted, request, score, adjusting, call)
     if held_out:
         problem = dataclasses.replace(problem, held_out=confirmation.of_rows(problem, *held_out))

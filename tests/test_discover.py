@@ -98,6 +98,14 @@ def test_words_among_numbers_are_missing_values(from_file, tmp_path):
     assert "Refused" in arguments(rps)["read"]
 
 
+def test_a_small_study_is_not_adjusted_away():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(size=(80, 16))).add_prefix("x").assign(t=np.arange(80) % 2)
+    rps = rps_jax.discover(frame.assign(y=frame.t + random.normal(size=80)), "y", effect_of="t")
+    [(estimate, error)] = rps.average_effect()[["estimate", "se"]].to_numpy()
+    assert abs(estimate - 1) < 3 * error < 1
+
+
 def test_an_arm_or_a_top_code_is_no_missing_value():
     frame = FEW.assign(
         age=FEW.age.astype(str).mask(FEW.age >= 60, "60+"),

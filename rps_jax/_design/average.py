@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from rps_jax._base import checks
 from rps_jax._design.rows import Rows
@@ -57,15 +58,17 @@ def averages(
 ) -> dict[tuple[Pair, str], tuple[float, float]]:
     """Estimates and standard errors, from `effects` [K, D] corrected by weighted residuals."""
     assert rows.treatment is not None
+    found = _by_overlap(fitted.unshrunk) if fitted.unshrunk else {}
+    fitted = fitted.unshrunk or fitted
     assert fitted.residuals is not None
     (y, centred), own = fitted.residuals, effects[rows.places].T
     residuals, ones = y - (own * centred).sum(0), np.ones(len(y))
     if not rows.treatment.arms:  # the dose is taken to vary alike everywhere
         correction = centred[0] * residuals / np.average(centred[0] ** 2, weights=rows.mass)
-        return {((1, 0), "all"): _mean(rows, fitted.rank, (own[0] + correction, ones))}
+        return found | {((1, 0), "all"): _mean(rows, fitted.rank, (own[0] + correction, ones))}
     given = np.equal.outer(np.arange(len(rows.treatment.arms)), rows.doses)
     floors = _floors(given @ rows.weighted(ones))[:, None] / 2
-    chances, found = np.maximum(_chances(rows, centred), floors), {}
+    chances = np.maximum(_chances(rows, centred), floors)
     for arm, other in ((a, b) for a in range(len(given)) for b in range(len(given)) if a != b):
         effect = direction((arm, other), len(centred)) @ own
         for target, weight in (("all", ones), ("treated", chances[arm])):
@@ -76,6 +79,19 @@ def averages(
                 (residuals, weight * given[arm] / chances[arm]),
                 (-residuals, weight * given[other] / chances[other]),
             )
+    return found
+
+
+def _by_overlap(fitted: Fitted) -> dict[tuple[Pair, str], tuple[float, float]]:
+    found = dict[tuple[Pair, str], tuple[float, float]]()
+    for pair, (moments, noise) in fitted.samples.items():
+        shares = sparse.csr_array(moments.weight[None] / moments.weight.sum())
+        common = moments.weight * noise.variance(moments, warn=False)
+        se = float(noise.errors(shares, moments, common)[0])
+        found |= {
+            (pair, "overlap"): (moments.mean, se),
+            (pair[::-1], "overlap"): (-moments.mean, se),
+        }
     return found
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rps_jax._base import checks
 from rps_jax._base.arrays import ratio
 from rps_jax._design import learners
 from rps_jax._design.columns import Block, Columns, Dummies
@@ -15,6 +16,7 @@ from rps_jax._design.sample import ArmSums, Fitted, Sample, clustered, direction
 from rps_jax._design.saturated import cell_moments, measured
 from rps_jax._design.treatment import FIRST
 
+_SHRUNK = 0.05  # of every effect: more is worth a warning, and so is half a standard error
 _NONE_LEFT = 1e-9  # of the treatment's variance, or of a row's share of its standard deviation
 
 
@@ -52,11 +54,8 @@ def by_least_squares(rows: Rows, known: np.ndarray | None, *, within_cells: bool
     assert rows.treatment is not None
     terms = [Columns(len(rows.design.cells), rows.places)] if within_cells else _additive(rows)
     regression = Regression.of(rows, terms, rows.covariates)
-    given = rows.treatment.columns(rows.doses)
-    centred = np.array(list(map(regression.residuals, given))) if known is None else given - known
-    return _r_loss(
-        rows, regression.residuals(measured(rows)[0]), centred, regression.adjustment.rank
-    )
+    given = rows.treatment.columns(rows.doses) - (0 if known is None else known)
+    return _after(regression, measured(rows)[0], given, is_known=known is not None)
 
 
 def by_learners(
@@ -75,9 +74,34 @@ def by_learners(
     if not absorbed:
         return _r_loss(rows, y, centred, 0)
     regression = Regression.of(rows, _additive(rows)[:1], absorbed)
-    if known is None:
-        centred = np.array(list(map(regression.residuals, centred)))
-    return _r_loss(rows, regression.residuals(y), centred, regression.adjustment.rank)
+    return _after(regression, y, centred, is_known=known is not None)
+
+
+def warn_of_shrinking(fitted: Fitted) -> None:
+    if fitted.unshrunk is None:
+        return
+    (moments, noise), share = fitted.samples[FIRST], fitted.rank / fitted.samples[FIRST].moments.n
+    shift = fitted.unshrunk.samples[FIRST].moments.mean - moments.mean
+    if share > _SHRUNK or 4 * shift**2 * moments.weight.sum() > (noise.residual or np.inf):
+        checks.warn(
+            f"With propensity=, the outcome's fit on {fitted.rank:,} terms takes about {share:.1%} "
+            "off every pool's effect. average_effect() and confirm() allow for that. To avoid it, "
+            "leave out propensity=, or use adjust='learned' with no large fixed effects."
+        )
+
+
+def _after(regression: Regression, y: np.ndarray, given: np.ndarray, *, is_known: bool) -> Fitted:
+    """The treatment [D, rows] is regressed too, unless its known expectation has been taken out."""
+    rows, rank = regression.rows, regression.adjustment.rank
+    y, left = regression.residuals(y), np.array(list(map(regression.residuals, given)))
+    regressed = _r_loss(rows, y, left, rank)
+    if not is_known:
+        return regressed
+    # The fit took out of y the part of the effect that it could predict by chance.
+    effects = np.array([regressed.samples[arm + 1, 0].moments.mean for arm in range(len(left))])
+    kept = np.sum(rows.weighted(left) * left) / np.sum(rows.weighted(given) * given)
+    whole = effects @ given + (y - effects @ left) / np.sqrt(kept)
+    return _r_loss(rows, y, given, rank)._replace(unshrunk=_r_loss(rows, whole, given, rank))
 
 
 def _additive(rows: Rows) -> list[Block]:

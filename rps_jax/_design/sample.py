@@ -38,6 +38,7 @@ class Fitted(NamedTuple):
     arms: ArmSums | None = None
     residuals: tuple[np.ndarray, np.ndarray] | None = None  # ỹ [rows] and t̃ [D, rows], if adjusted
     rank: int = 0  # of the regression that they come from
+    unshrunk: "Fitted | None" = None  # where a known propensity makes these effects too small
 
 
 def compared(samples: Mapping[Pair, Sample], pair: Pair) -> Sample:

@@ -36,7 +36,7 @@ _ALL_AT_ONCE = 2**32  # partitions, which need no cap
 _BOXES_AT_ONCE = 2**26  # of a few features, likewise
 _FIRST_CAP, _HIGHEST_CAP = 3, 5
 _WORK = 2**28  # as `largest_cap` counts it: a few seconds
-_ROWS_TO_LEARN = 100
+_ROWS_TO_LEARN = 30
 _ROWS_IN_A_CELL = 3
 
 

@@ -105,7 +105,8 @@ def costs(problem: Problem, cost: Any) -> np.ndarray:
 
 
 def of_rows(problem: Problem, rows: Rows) -> Fresh:
-    return Fresh(rows.design.cells, problem.adjusting.regress(rows).samples, rows.left_out)
+    fitted = problem.adjusting.regress(rows)
+    return Fresh(rows.design.cells, (fitted.unshrunk or fitted).samples, rows.left_out)
 
 
 def _fresh(problem: Problem, rows: Any) -> Fresh:

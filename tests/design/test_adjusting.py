@@ -139,6 +139,24 @@ def test_each_average_has_its_own_weights():
         assert "Over all rows, the effect of t on y is +" in rps.summary()
 
 
+@pytest.mark.parametrize("adjust", ["additive", "cells"])
+def test_a_known_propensity_does_not_shrink_the_averages(adjust):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"x0": np.arange(1200) % 2, "x1": np.arange(1200) % 3})
+    frame = frame.assign(site=np.arange(1200) // 6, t=random.integers(2, size=1200))
+    frame["y"] = 5 * frame.t + frame.site % 7 + random.normal(size=1200)
+    with pytest.warns(UserWarning, match=r"takes about 1[67]\.\d% off every pool's effect"):
+        rps = fit(frame, adjust=adjust, absorb=["site"], propensity=0.5)
+    regression = sm.OLS.from_formula("y ~ t + C(site) + C(x0) * C(x1)", frame).fit()
+    assert rps.predict(frame).mean() < 4.5
+    for found in (
+        *map(rps.average_effect, ("all", "treated", "overlap")),
+        rps.confirm(frame).pools,
+    ):
+        assert_allclose(found["estimate"], regression.params["t"], atol=0.02)
+        assert_allclose(found["se"], regression.bse["t"], rtol=0.05)
+
+
 def test_poor_overlap_is_not_a_confident_number():
     frame = FRAME.assign(t=1 * (FRAME.z + np.random.default_rng(0).normal(0, 0.2, 900) > 0.5))
     with pytest.warns(UserWarning, match="overlap poorly"):
