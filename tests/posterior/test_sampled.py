@@ -32,6 +32,7 @@ def never_exact(monkeypatch):
     monkeypatch.setattr(whole, "_MOST_BITS", -1)
     monkeypatch.setattr(whole, "_MOST_ALIGNED", 0)
     monkeypatch.setattr(whole, "_MOST_LISTED", 0)
+    monkeypatch.setattr(whole.Posterior, "_is_counted", lambda self, blocks: False)
     monkeypatch.setattr(sampled, "_BUDGET", 2**26)
 
 
@@ -71,7 +72,8 @@ def test_sampled_figures_hold_the_truth(design, settings, request):
 
 
 @slow
-def test_a_ladder_finds_a_sliver(request, monkeypatch):
+@pytest.mark.filterwarnings("ignore:The chains that sample")
+def test_a_ladder_finds_a_sliver(request):
     shape = (2, 14)
     study = Study(
         table(shape, 400, 1), shape, controls=(0,), pool_across=(0,), penalty=0.02, eta=100
@@ -79,7 +81,6 @@ def test_a_ladder_finds_a_sliver(request, monkeypatch):
     exact = fit(study, top=20).coverage
     assert exact < 0.02
     request.getfixturevalue("never_exact")
-    monkeypatch.setattr(sampled, "_DISAGREEMENT", 1)
     rps = fit(study, top=20)
     for seed in range(2):
         coverage, error = rps.estimate_coverage(seed)

@@ -74,10 +74,14 @@ def test_a_block_that_is_too_large_is_named(limit, error):
 @pytest.mark.slow
 def test_the_kernel_follows_size_and_memory():
     study = simulate.planted([5] * 5, 3)
-    roomy, cramped = (rps_jax.fit(study.table, **study.columns, memory=gb) for gb in (2, 3e-3))
-    assert (roomy.stats.kernels, cramped.stats.kernels) == (("boxes",), ("segments",))
-    assert 0 < roomy.stats.pruned < roomy.stats.visited < 2**20
+    roomy, cramped, tiny = (
+        rps_jax.fit(study.table, **study.columns, memory=gb) for gb in (2, 3e-2, 3e-3)
+    )
+    kernels = [rps.stats.kernels for rps in (roomy, cramped, tiny)]
+    assert kernels == [("dense",), ("boxes",), ("segments",)]
+    assert 0 < cramped.stats.pruned < cramped.stats.visited < 2**20
     studies.same_sets(roomy, cramped, study.truth)
+    studies.same_sets(roomy, tiny, study.truth)
 
 
 def test_only_progress_is_printed_and_only_when_asked(capsys):
