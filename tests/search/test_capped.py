@@ -74,10 +74,11 @@ def test_the_whole_posterior_is_under_the_cap():
     np.testing.assert_allclose(fit(study, top=1).predict(study.grid, whole=True), expected)
 
 
+@pytest.mark.filterwarnings("ignore:The arms overlap")
 def test_a_cap_out_of_reach_is_refused_with_one_that_would_do():
     study = simulate.trial(levels=[5] * 100, rows=3000)
     with pytest.raises(ValueError, match=r"max_features=8 allows .* max_features=[34] .*would do"):
-        rps_jax.fit(study.table, **study.columns, max_features=8, propensity=0.5)
+        rps_jax.fit(study.table, **study.columns, max_features=8)
     with pytest.raises(ValueError, match="max_features=3"):
         rps_jax.fit(study.table, **study.columns, adjust="additive")
 

@@ -133,6 +133,19 @@ def test_a_table_that_is_not_stored(shape, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_table_that_is_stored_during_the_search(monkeypatch):
+    shape, calls, kept = (3, 14, 15), [], box_table.BoxTable.kept
+    study = Study(table(shape, 900, seed=1), shape, penalty=0.004, eta=300)
+    stored = fit(study, "boxes", top=50)
+    monkeypatch.setattr(box_table.BoxTable, "kept", lambda self: calls.append(self) or kept(self))
+    for name in ("UNCOMPILED_SUMS", "COMPILING_WORK", "JOINING_WORK"):
+        monkeypatch.setattr(tuning, name, 0)
+    monkeypatch.setattr(tuning, "MAKING", 1e-3)
+    same_sets(fit(study, "boxes", top=50), stored, study.grid)
+    assert calls[0].stored is None
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [*KERNELS, "alignment"])
 @studies.few
 @given(study=studies.studies([APART[1], PAIRS[1], FOURS[0]]), threshold=thresholds)

@@ -32,6 +32,7 @@ class BoxTree(Tree):
         self._bounds = BoxBounds(table, shared=stage == Stage.SHARED, joined=stage >= Stage.JOINT)
         self._steps = self._bounds.steps
         self._work = np.zeros((2, len(self._steps)))  # by depth: nodes, and entries read
+        self._last_axis = [step.place == len(self._grid.axes) - 1 for step in self._steps]
         self._costs: dict[int, tuple[np.ndarray, np.ndarray, jax.Array]] = {}  # by axis, the last
 
     @classmethod
@@ -80,9 +81,13 @@ class BoxTree(Tree):
             and is_loose
             and total >= tuning.JOINING_WORK + table.pass_work
         ):
-            return Stronger(BoxTree(table.kept().joined(), Stage.JOINT), afresh=True)
+            return Stronger(BoxTree(table.joined(), Stage.JOINT), afresh=True)
         if self._stage == Stage.SHARED:
-            return Stronger(BoxTree(table.kept(), Stage.SHAPED), afresh=True)
+            return Stronger(BoxTree(table, Stage.SHAPED), afresh=True)
+        # Once as many costs have been made as the table has, storing it is cheaper.
+        made = self._work[1, self._last_axis].sum() / tuning.MAKING
+        if made > self._grid.boxes and (kept := table.kept()) is not table:
+            return Stronger(BoxTree(kept, self._stage), afresh=False)
         if not (is_loose and 0 <= (rounds := self._stage - Stage.JOINT) < len(tuning.ASCENT_STEPS)):
             return None
         steps = tuning.ASCENT_STEPS[rounds]
@@ -101,8 +106,7 @@ class BoxTree(Tree):
 
     def resumed(self, state: State) -> "BoxTree":
         stage = state["stage"]
-        table = self._table.kept() if stage > Stage.SHARED else self._table
-        table = table.joined() if stage >= Stage.JOINT else table
+        table = self._table.joined() if stage >= Stage.JOINT else self._table
         if state["multipliers"]:
             table = table.charged(Multipliers(*state["multipliers"]))
         tree = BoxTree(table, stage)
