@@ -119,7 +119,7 @@ def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, t
         (Study(table((3, 2, 4, 3), 90, 1), (3, 2, 4, 3)), None, {"max_features": 2}),
         (APART, "segments", {}),
         *(
-            pytest.param(*each, {}, marks=pytest.mark.slow)
+            pytest.param(*each, {"top": 6}, marks=pytest.mark.slow)
             for each in [
                 (Study(table((3, 3, 4), 90, 1), (3, 3, 4)), "boxes"),
                 (MERGED, "exhaustive"),
