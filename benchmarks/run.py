@@ -113,7 +113,7 @@ def accuracy() -> Rows:
             "kind": "accuracy",
             "name": name,
             "rows": rows,
-            "runs": 100 if "," in name and rows > 2000 else 200,
+            "runs": 400 if "," in name else 200,
         }
         for name in findings.GRF
         for rows in (2000, 20_000)

@@ -32,6 +32,6 @@ with (
 ):
     exec(example, {})
     browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
-    page = browser.new_page(viewport={"width": 1040, "height": 930})
+    page = browser.new_page(viewport={"width": 1040, "height": 950})
     page.goto(Path(scratch, "report.html").as_uri())
     page.screenshot(path=here / "report.png")

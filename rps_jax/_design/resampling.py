@@ -52,7 +52,7 @@ class Splits:
         return found
 
     def p_values(self, statistics: np.ndarray) -> np.ndarray:
-        """Against the largest statistic of all splits of all features (Westfall and Young)."""
+        """Against the largest statistic of all splits of all features (max-t)."""
         beyond = (self._largest(self._scales)[:, None] >= statistics * (1 - 1e-5)).sum(0)
         p = (1 + beyond) / (1 + self._count)
         # Past the last draw, Bonferroni's bound may say more.
