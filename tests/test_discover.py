@@ -106,6 +106,18 @@ def test_a_small_study_is_not_adjusted_away():
     assert abs(estimate - 1) < 3 * error < 1
 
 
+def test_durations_are_not_taken_for_identifiers():
+    frame = FEW[["active", "score"]].assign(wait=pd.to_timedelta(FEW.index, "h"))
+    with pytest.warns(UserWarning, match="'wait' is left out.*durations"):
+        rps_jax.discover(frame, "score")
+    few = frame.assign(wait=pd.to_timedelta(4 ** (FEW.index % 5), "h"))
+    same_sets(
+        rps_jax.discover(few, "score", ["wait"], alpha=None),
+        rps_jax.fit(few, "score", ["wait"]),
+        few,
+    )
+
+
 def test_an_arm_or_a_top_code_is_no_missing_value():
     frame = FEW.assign(
         age=FEW.age.astype(str).mask(FEW.age >= 60, "60+"),

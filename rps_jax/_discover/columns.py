@@ -17,6 +17,7 @@ from rps_jax._read import text
 from rps_jax._read.table import Column
 
 _MANY = 30  # distinct values: fewer are never an identifier
+_UNBINNED = 7  # values in order: so few are kept as they are
 _FEW_WORDS = 8  # among numbers: more are hardly marks of a missing value
 _LISTED = 200  # values: more are too many to list in levels=
 _LONG_TEXT = 40  # letters, on average
@@ -70,6 +71,14 @@ class Raw:
                 pd.DatetimeIndex([d.tz_localize(None) for d in times.values]), sort=True
             )
             return cls(column, list(dates), times.spread(places, np.intp(-1)), "date")
+        if column.values.dtype.kind == "m":
+            codes, durations = pd.factorize(column.values, sort=True)
+            if len(durations) <= _UNBINNED:
+                return cls(column, list(durations), codes, "ordered")
+            raise TypeError(
+                f"Column {checks.show(column.name)} holds durations, which cannot be binned. Give "
+                "them as numbers, as with .dt.days or .dt.total_seconds()."
+            )
         distinct = column.distinct()
         present = np.flatnonzero(~distinct.blank())
         spelt = [distinct.values[index] for index in present[:1000]]
@@ -139,7 +148,9 @@ class Raw:
     def choose(self, rows: np.ndarray, bins: int, most_unordered: int) -> Choice:
         """`rows` says how much each counts; those that are held out count for nothing."""
         counts, has_missing = self.counts(rows), bool((self.codes[rows > 0] < 0).any())
-        if len(self.values) <= 2 or (self.kind != "text" and len(self.values) <= max(bins, 7)):
+        if len(self.values) <= 2 or (
+            self.kind != "text" and len(self.values) <= max(bins, _UNBINNED)
+        ):
             return Choice(len(self.values) + has_missing)
         seen = np.flatnonzero(counts)
         if self.kind in ("number", "date"):
