@@ -84,10 +84,10 @@ def averages(
 
 def _by_overlap(fitted: Fitted) -> dict[tuple[Pair, str], tuple[float, float]]:
     found = dict[tuple[Pair, str], tuple[float, float]]()
-    for pair, (moments, noise) in fitted.samples.items():
+    for pair, sample in fitted.samples.items():
+        moments, noise = sample
         shares = sparse.csr_array(moments.weight[None] / moments.weight.sum())
-        common = moments.weight * noise.variance(moments, warn=False)
-        se = float(noise.errors(shares, moments, common)[0])
+        se = float(noise.errors(shares, moments, sample.common)[0])
         found |= {
             (pair, "overlap"): (moments.mean, se),
             (pair[::-1], "overlap"): (-moments.mean, se),

@@ -23,6 +23,11 @@ class Sample(NamedTuple):
     moments: Moments
     noise: Noise
 
+    @property
+    def common(self) -> np.ndarray:
+        """[K] the variance of each cell's score, if all rows have the same noise."""
+        return self.moments.weight * self.noise.variance(self.moments, warn=False)
+
 
 class ArmSums(NamedTuple):
     """The normal equations of several arms' effects, measured from their common values."""

@@ -52,7 +52,7 @@ def confirm(
     pool, count = labels(fresh.cells), len(effects)
     for pair, table in zip(problem.pairs, tables):
         moments, noise = sample = _around_pools(compared(fresh.samples, pair), pool, count)
-        sums, common = groups.pooling(moments, pool, count), _common(sample)
+        sums, common = groups.pooling(moments, pool, count), sample.common
         estimate = groups.estimates(moments, sums)
         se = np.where(np.isnan(estimate), np.nan, noise.errors(sums, moments, common))
         results = {
@@ -138,10 +138,6 @@ def _around_pools(sample: Sample, pool: np.ndarray, count: int) -> Sample:
     return Sample(moments, noise.about(fitted[pool], moments))
 
 
-def _common(sample: Sample) -> np.ndarray:
-    return sample.moments.weight * sample.noise.variance(sample.moments, warn=False)
-
-
 def _gain(
     problem: Problem,
     fresh: Fresh,
@@ -173,5 +169,5 @@ def _gain(
         gain += (-1 if lowest else 1) * (weighted @ np.nan_to_num(moments.estimates))[
             0
         ] - shares.sum() * (extra[0] - extra[1])
-        variance += noise.errors(weighted, moments, _common(sample))[0] ** 2
+        variance += noise.errors(weighted, moments, sample.common)[0] ** 2
     return float(gain), math.sqrt(variance)

@@ -111,7 +111,7 @@ class Problem:
         """[K] the variance of each cell's score under the model, apart from any clustering."""
         moments, law = self.moments, self.law
         if law is None:
-            return moments.weight * self.noise.variance(moments, warn=False)
+            return Sample(moments, self.noise).common
         # A count tells its own variance.
         means = (
             moments.estimates
