@@ -119,14 +119,15 @@ def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, t
         (Study(table((3, 2, 4, 3), 90, 1), (3, 2, 4, 3)), None, {"max_features": 2}),
         (APART, "segments", {}),
         *(
-            pytest.param(*each, {"top": 6}, marks=pytest.mark.slow)
+            pytest.param(*each, marks=pytest.mark.slow)
             for each in [
-                (Study(table((3, 3, 4), 90, 1), (3, 3, 4)), "boxes"),
-                (MERGED, "exhaustive"),
-                (MERGED, "alignment"),
+                (Study(table((3, 3, 4), 90, 1), (3, 3, 4)), "boxes", {}),
+                (MERGED, "exhaustive", {}),
+                (MERGED, "alignment", {}),
                 (
                     Study(table((2, 2, 2), 40, 1), (2, 2, 2), controls=(0, 1), pool_across=(0, 1)),
                     "growth",
+                    {"top": 6},  # its default set is too large to compare at every step
                 ),
             ]
         ),
