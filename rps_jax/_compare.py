@@ -9,11 +9,11 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.threshold import DEFAULT, Threshold
-from rps_jax._design.request import SEVERAL, SINGLE, Request
 from rps_jax._fit import fit
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.source import read_table
 from rps_jax._set import RashomonSet
+from rps_jax._study.request import SEVERAL, SINGLE, Request
 
 
 @dataclasses.dataclass(frozen=True)

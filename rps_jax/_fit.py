@@ -1,8 +1,6 @@
 """`fit`: from a table to its Rashomon set."""
 
-import dataclasses
 import datetime
-import functools
 import inspect
 import math
 import os
@@ -14,28 +12,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rps_jax._base import checks
-from rps_jax._design import average, lots, partialled
-from rps_jax._design.adjusting import Adjusting
-from rps_jax._design.regression import describe
-from rps_jax._design.request import Request
-from rps_jax._design.rows import Rows, prepare
-from rps_jax._design.sample import Fitted, Sample
-from rps_jax._design.treatment import FIRST, Pair
 from rps_jax._models.custom import Model
-from rps_jax._read.dialect import Dialect
-from rps_jax._read.source import read_table
-from rps_jax._results import confirmation
-from rps_jax._results.members import Members
-from rps_jax._results.problem import Problem
 from rps_jax._runtime import hardware
-from rps_jax._runtime.devices import Devices
-from rps_jax._runtime.monitor import Stats
-from rps_jax._search import Attempt, Checkpoint, Planner, Solution, Stopped
 from rps_jax._set import RashomonSet
-from rps_jax._settings import Score, Search
+from rps_jax._settings import Settings
+from rps_jax._steps import pose, prepare, solve
 
-_MOST_BLUR = 0.05  # in log posterior
 _NO_PART_IN_THE_SET = ("data", "progress", "devices", "precision", "checkpoint")
 
 
@@ -153,184 +135,17 @@ def fit(
         read: Overrides for guesses about a file: `encoding`, `delimiter`, `header_row`, `sheet`,
             `decimal`, `date_order`, `missing`, `quotes`.
     """
-    call = _as_code(locals())
-    runner = hardware.choose(
-        devices=devices,
-        precision=precision,
-        memory=memory,
-        time_limit=time_limit,
-        progress=progress,
-    )
-    search = Search.check(
-        tau=tau,
-        epsilon=epsilon,
-        threshold=threshold,
-        top=top,
-        max_size=max_size,
-        partial=partial,
-        checkpoint=checkpoint,
-    )
-    request = Request.check(
-        outcome,
-        features,
-        levels=levels,
-        bins=bins,
-        controls=controls,
-        unordered=unordered,
-        strata=strata,
-        pool_across=pool_across,
-        missing=missing,
-        effect_of=effect_of,
-        covariates=covariates,
-        absorb=absorb,
-        propensity=propensity,
-        clusters=clusters,
-        weights=weights,
-        frequencies=frequencies,
-        trials=trials,
-        exposure=exposure,
-    )
-    score = Score.check(
-        request,
-        model=model,
-        prior=prior,
-        penalty=penalty,
-        alpha=alpha,
-        eta=eta,
-        variance=variance,
-        g=g,
-        max_pools=max_pools,
-        max_features=max_features,
-    )
-    adjusting = Adjusting.check(adjust, propensity, seed, request, capped=bool(score.max_features))
-    table = read_table(data, request.wanted, Dialect.check(read))
-    rows, *held_out = prepare(
-        table, request, lots.held_out(table, request, holdout, adjusting.seed)
-    )
-    score.most_pools(rows.design)
-    fitted = adjusting.regress(rows)
-    partialled.warn_of_shrinking(fitted)
-    problem = _pose(rows, fitted, request, score, adjusting, call)
-    if held_out:
-        problem = dataclasses.replace(problem, held_out=confirmation.of_rows(problem, *held_out))
-    finish = (
-        functools.partial(_around_best, rows=rows, fitted=fitted)
-        if problem.noise.residual is not None
-        else None
-    )
-    del table, rows, held_out, fitted  # the search needs only the cells' sums
-    return _solve(problem, search, runner, finish)
+    settings = checked(locals())
+    runner = hardware.choose(**settings.hardware)
+    return solve(pose(prepare(data, settings), settings), settings.search, runner)
 
 
-def _pose(
-    rows: Rows,
-    fitted: Fitted,
-    request: Request,
-    score: Score,
-    adjusting: Adjusting,
-    call: tuple[tuple[str, str], ...],
-) -> Problem:
-    likelihood, prior, eta, g = score.pose(rows, fitted, adjusting.seed)
-    (moments, noise), pair = fitted.samples[FIRST], None if fitted.arms else FIRST
-    problem = Problem(
-        rows.column.name,
-        rows.design,
-        moments,
-        rows.left_out,
-        likelihood,
-        prior,
-        eta,
-        g,
-        noise,
-        effect=rows.treatment.words(pair) if rows.treatment else None,
-        call=call,
-        given=tuple(name for name in ("variance", "eta") if getattr(score, name)),
-        request=request.for_other_rows(),
-        adjusting=adjusting,
-        covariates=describe(rows.covariates),
-        alpha=score.alpha,
-        treatment=rows.treatment,
-        pair=pair,
-        samples=fitted.samples if fitted.arms else {},
-        outcomes=average.outcomes(rows, fitted),
-    )
-    blur = eta * float(problem.objective.scoring.rounding(np.zeros(())))
-    if blur > _MOST_BLUR and noise.plain(moments):
-        checks.warn(
-            f"The score's terms are so much larger than the noise that float64 cannot tell apart "
-            f"partitions within {blur:.2g} in log posterior, so the set may have extra members and "
-            "wrong weights. Take large known differences out of the outcome, or name their feature "
-            "in strata=."
-        )
-    return problem
+DEFAULTS = {name: each.default for name, each in inspect.signature(fit).parameters.items()}
 
 
-def _solve(
-    problem: Problem, search: Search, runner: Devices, finish: Callable[[Members], Members] | None
-) -> RashomonSet:
-    checkpoint, monitor = Checkpoint(), runner.monitor
-    if search.checkpoint is not None:
-        writes = jax.process_index() == min(device.process_index for device in runner.devices)
-        checkpoint = Checkpoint(
-            search.checkpoint, f"{problem.fingerprint}, {search.threshold!r}", writes=writes
-        )
-    planner = Planner(problem.blocks, runner, hardware.overrides.get().kernel, checkpoint)
-
-    def as_set(solution: Solution) -> RashomonSet:
-        members = Members.of(problem, range(len(problem.blocks)), solution)
-        kernels, used = tuple(sorted(monitor.kernels)), tuple(map(str, runner.for_pruning.devices))
-        return RashomonSet(
-            finish(members) if finish else members,
-            search.threshold,
-            solution.threshold,
-            solution.best,
-            Stats(monitor.visited, monitor.pruned, monitor.seconds, kernels, used),
-            solution.gap,
-            planner.censuses(problem.objective.scoring),
-        )
-
-    try:
-        solution = Attempt(problem.objective, planner, search.max_size).solve(search.threshold)
-    except Stopped as stopped:
-        found = as_set(stopped.solution) if stopped.solution else None
-        if search.partial and found is not None:
-            checks.warn(
-                f"The search met {stopped.limit}, so the set is partial: members may be missing, "
-                f"and the best may be {found.gap:.1f} in log posterior from the MAP."
-            )
-            return found
-        stopped.cause.partial = found  # type: ignore[attr-defined]
-        raise stopped.cause from None
-    checkpoint.save()
-    return as_set(solution)
-
-
-def _around_best(members: Members, rows: Rows, fitted: Fitted) -> Members:
-    """Where no saturated fit gave residuals, errors and averages take them from the MAP."""
-    problem, best = members.problem, members[:1]
-
-    def estimates(pair: Pair) -> np.ndarray:
-        common = np.full(len(problem.design.cells), fitted.samples[pair].moments.mean)
-        if not len(best) or problem.law is None:
-            return common
-        found = best.comparing(pair).expect(
-            problem.design.cells[:, None], np.ones((len(common), 1))
-        )
-        return np.where(np.isnan(found), common, found)
-
-    each = {pair: estimates(pair) for pair in fitted.samples}
-    samples = {
-        pair: Sample(m, noise.about(each[pair], m)) for pair, (m, noise) in fitted.samples.items()
-    }
-    changes: dict[str, Any] = {
-        "noise": samples[FIRST].noise,
-        "samples": problem.samples and samples,
-    }
-    if rows.treatment:
-        changes["averages"] = average.averages(
-            rows, fitted, np.column_stack([each[pair] for pair in problem.pairs])
-        )
-    return members.on(dataclasses.replace(problem, **changes))
+def checked(arguments: Mapping[str, Any]) -> Settings:
+    """Some or all of `fit`'s arguments, by name."""
+    return Settings.check(DEFAULTS | dict(arguments), _as_code(arguments))
 
 
 def _as_code(arguments: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
@@ -350,12 +165,11 @@ def _as_code(arguments: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
         spelt = repr(value.item() if isinstance(value, np.generic) else value)
         return getattr(value, "__name__", re.sub(r"\s*\n\s*", " ", spelt))
 
-    parameters = inspect.signature(fit).parameters
     spelt = (
-        (name, code(arguments[name])) for name in parameters if name not in _NO_PART_IN_THE_SET
+        (name, code(arguments[name]))
+        for name, default in DEFAULTS.items()
+        if name not in _NO_PART_IN_THE_SET and arguments.get(name, default) is not default
     )
     return tuple(
-        (name, text)
-        for name, text in spelt
-        if text not in (code(parameters[name].default), "[]", "{}")
+        (name, text) for name, text in spelt if text not in (code(DEFAULTS[name]), "[]", "{}")
     )

@@ -1,9 +1,9 @@
-"""`fit`'s arguments about the score and the search, checked once."""
+"""`fit`'s arguments, checked once."""
 
 import dataclasses
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -11,18 +11,26 @@ import numpy as np
 from rps_jax._base import checks
 from rps_jax._base.threshold import DEFAULT, Threshold
 from rps_jax._base.words import large
-from rps_jax._design.design import MOST_CELLS, Design
-from rps_jax._design.request import Request
-from rps_jax._design.rows import Rows
-from rps_jax._design.sample import Fitted
-from rps_jax._design.treatment import FIRST
+from rps_jax._inference.evidence import Evidence
 from rps_jax._models.calibration import calibrated
-from rps_jax._models.choose import check_model, likelihood
+from rps_jax._models.choose import check_model, family_of, likelihood
 from rps_jax._models.custom import Model
+from rps_jax._models.family import Asked
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior, check_prior
+from rps_jax._nuisance.adjusting import Adjusting
+from rps_jax._read.dialect import Dialect
+from rps_jax._study.design import MOST_CELLS, Design
+from rps_jax._study.request import SEVERAL, SINGLE, Request
+from rps_jax._study.rows import Rows
 
 MOST_FEATURES = 1000
+_OF_COLUMNS = (
+    *("outcome", "features", "levels", "bins", "controls", "unordered", "strata", "pool_across"),
+    *("missing", *SINGLE, *SEVERAL),
+)
+_OF_SEARCH = ("tau", "epsilon", "threshold", "top", "max_size", "partial", "checkpoint")
+_OF_HARDWARE = ("devices", "precision", "memory", "time_limit", "progress")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,24 +86,26 @@ class Score:
             )
         return sum(each)
 
-    def pose(self, rows: Rows, fitted: Fitted, seed: int) -> tuple[Likelihood, Prior, float, float]:
+    def pose(
+        self, rows: Rows, evidence: Evidence, seed: int
+    ) -> tuple[Likelihood, Prior, float, float]:
         """Also eta and g. The defaults follow the g-prior."""
-        found = likelihood(self.model, rows, fitted, self.variance, self.eta)
-        n = fitted.samples[FIRST].moments.n
-        g = self.g or float(found.totals[:, 1].sum() if self.model == "poisson" else n)
+        fitted = likelihood(rows, evidence, Asked(self.model, self.variance, self.eta))
+        n, family = evidence.first.moments.n, family_of(fitted.rule)
+        g = self.g or float(family.default_g(fitted, n) if family else n)
         eta = self.eta or (
-            n * g / (2 * found.variance * (1 + g)) if found.variance else n / found.design_effect
+            n * g / (2 * fitted.variance * (1 + g)) if fitted.variance else n / fitted.design_effect
         )
-        penalty = (
-            found.parameters * math.log1p(g) / (2 * eta) if self.penalty is None else self.penalty
-        )
-        if self.alpha:
-            penalty = max(penalty, calibrated(rows, fitted, found, self.alpha, seed))
+        penalty = self.penalty
+        if penalty is None:
+            penalty = fitted.parameters * math.log1p(g) / (2 * eta)
+        if self.alpha and family:
+            penalty = max(penalty, calibrated(rows, evidence, family(fitted, g), self.alpha, seed))
         cells = sum(profile.grid.size for profile in rows.design.profiles)
         prior = Prior.choose(
             self.prior, penalty, self.max_pools, cells, self.most_pools(rows.design)
         )
-        return found, dataclasses.replace(prior, max_features=self.max_features), eta, g
+        return fitted, dataclasses.replace(prior, max_features=self.max_features), eta, g
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,3 +125,32 @@ class Search:
             raise TypeError(f"checkpoint= must be the path of a file, not {checkpoint!r}.")
         threshold = Threshold.choose(**thresholds) or DEFAULT
         return cls(threshold, checks.count("max_size", max_size), bool(partial), checkpoint)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    request: Request
+    dialect: Dialect
+    holdout: float | None
+    adjusting: Adjusting
+    score: Score
+    search: Search
+    hardware: dict[str, Any]  # for `hardware.choose`, which starts the clock
+    call: tuple[tuple[str, str], ...]  # the arguments that decide the set, as code
+
+    @classmethod
+    def check(cls, arguments: Mapping[str, Any], call: tuple[tuple[str, str], ...]) -> Self:
+        """`arguments` are all of `fit`'s, by name."""
+
+        def named(*names: str) -> dict[str, Any]:
+            return {name: arguments[name] for name in names}
+
+        search, request = Search.check(**named(*_OF_SEARCH)), Request.check(**named(*_OF_COLUMNS))
+        score = Score.check(request, **named(*(field.name for field in dataclasses.fields(Score))))
+        adjusting = Adjusting.check(
+            **named("adjust", "propensity", "seed"),
+            request=request,
+            capped=bool(score.max_features),
+        )
+        dialect, hardware = Dialect.check(arguments["read"]), named(*_OF_HARDWARE)
+        return cls(request, dialect, arguments["holdout"], adjusting, score, search, hardware, call)

@@ -11,12 +11,12 @@ import numpy as np
 
 from rps_jax._base import checks
 from rps_jax._base.threshold import TOLERANCE
-from rps_jax._design.design import Design, unravel
-from rps_jax._design.feature import Feature
-from rps_jax._design.request import Request
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._results.verdict import Verdict, judge
+from rps_jax._study.design import Design, unravel
+from rps_jax._study.feature import Feature
+from rps_jax._study.request import Request
 
 Levels = Mapping[Any, int] | Iterable[int]
 

@@ -7,14 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import logsumexp, softmax
 
 from rps_jax._base.arrays import ratio, segment_sums, starts
-from rps_jax._design.columns import Dummies
-from rps_jax._design.feature import Feature
+from rps_jax._inference.sample import Sample
 from rps_jax._models.arms import ArmsLoss
-from rps_jax._models.laws import Normal
+from rps_jax._models.normal import Normal
+from rps_jax._nuisance.columns import Dummies
+from rps_jax._results.candidates import chunks
 from rps_jax._results.problem import Problem
+from rps_jax._study.feature import Feature
 
 _MOST_TERMS = 30
 _PATIENCE = 5.0  # in log posterior: accounts further than this below the best are dropped
@@ -48,12 +51,12 @@ class Account(NamedTuple):
 
 
 def why_none(problem: Problem) -> str | None:
-    if not isinstance(problem.law, Normal):
+    if not isinstance(problem.family, Normal):
         return f"it rests on least squares, and model= is {problem.likelihood.name}"
     return None
 
 
-class Rival:
+class AdditiveModel:
     """The accounts that forward selection meets, and two full ones, averaged by their evidence."""
 
     def __init__(self, problem: Problem) -> None:
@@ -104,16 +107,42 @@ class Rival:
     def table(self) -> pd.DataFrame:
         rows = []
         for account in self._selected[:1]:
-            _, estimates, covariance = self._fit(account._replace(shrinkage=1.0))
             features = self._problem.design.features
             names = [
                 (features[term.feature].name, name) for term in account.terms for name in term.names
             ]
             rows = [
-                (*name, *figures)
-                for name, *figures in zip(names, estimates, np.sqrt(covariance.diagonal()))
+                (*name, *figures) for name, *figures in zip(names, *self._coefficients(account))
             ]
         return pd.DataFrame(rows, columns=["feature", "term", "estimate", "se"])
+
+    @property
+    def features(self) -> list[int]:
+        """Those in the best account."""
+        return [term.feature for account in self._selected[:1] for term in account.terms]
+
+    def _coefficients(self, account: Account) -> tuple[np.ndarray, np.ndarray]:
+        """Unshrunk, with standard errors. Each is a sum of the cells' own estimates."""
+        problem, design, sample = self._problem, self._problem.design, self._problem.sample
+        if not problem.has_robust_errors:
+            _, estimates, covariance = self._fit(account._replace(shrinkage=1.0))
+            return estimates, np.sqrt(covariance.diagonal())
+        weight, home = problem.likelihood.weight, design.profile_of(design.cells)
+        own = np.nan_to_num(sample.moments.estimates)
+        x = np.hstack(
+            [t.columns[self._firsts[t.feature] + design.cells[:, t.feature]] for t in account.terms]
+        )
+        x = np.column_stack([x, own])  # [K, terms + 1]
+        sums = segment_sums(home[None], x * weight[:, None], len(design.profiles))
+        x -= np.nan_to_num(ratio(sums, np.bincount(home, weight)[:, None]))[home]
+        x, centred = x[:, :-1], x[:, -1]
+        influence = np.linalg.pinv(x.T * weight @ x, _ALIASED, hermitian=True) @ (x.T * weight)
+        estimates = influence @ centred
+        if not sample.sandwich.saturated:
+            fitted = own - centred + x @ estimates
+            sample = Sample(sample.moments, sample.sandwich.about(fitted, sample.moments.n))
+        parts = (sparse.csr_array(influence[some]) for some in chunks(*influence.shape))
+        return estimates, np.concatenate(list(map(sample.errors, parts)))
 
     def predict(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[Q] means and variances."""

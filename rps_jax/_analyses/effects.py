@@ -4,19 +4,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from rps_jax._analyses.intervals import moments
 from rps_jax._analyses.quantity import Quantity
 from rps_jax._base import checks
-from rps_jax._design import groups
-from rps_jax._design.design import tidy_frame
+from rps_jax._inference.average import TARGETS
 from rps_jax._results.confirmation import net
 from rps_jax._results.members import Members
 from rps_jax._results.partition import Partition
 from rps_jax._results.problem import Problem
+from rps_jax._study.design import tidy_frame
 
-TARGETS = ("all", "treated", "overlap")
 _DRAWS = 2**13
 
 
@@ -26,29 +24,13 @@ def average(problem: Problem, target: str, interval: float = 0.95) -> pd.DataFra
         raise ValueError("average_effect() needs a treatment. Name one in effect_of=.")
     if target not in TARGETS:
         raise ValueError(f"target= must be one of {checks.listing(TARGETS)}, not {target!r}.")
-    if target == "treated" and problem.outcomes is None:
+    if target == "treated" and problem.evidence.overlap is None:
         raise ValueError(
             "target='treated' needs a treatment with arms, not a dose. A set that was saved in "
             "format 1 or 2 must be fitted again."
         )
-    assert problem.pair is not None
-    if (found := problem.averages.get((problem.pair, target))) is None:
-        each = problem.moments
-        if target == "treated" and problem.outcomes is not None:
-            weights = problem.outcomes.mass[:, problem.pair[0]] * (each.weight > 0)
-        else:
-            weights = each.mass * (each.weight > 0) if target == "all" else each.weight
-        sums = sparse.csr_array(weights[None] / (weights.sum() or 1))
-        found = groups.estimates(each, sums)[0], problem.noise.errors(sums, each, problem.common)[0]
-    (estimate, se), reach = found, groups.reach(problem.noise, interval)
-    return pd.DataFrame(
-        {
-            "estimate": [estimate],
-            "se": se,
-            "lower": estimate - reach * se,
-            "upper": estimate + reach * se,
-        }
-    )
+    estimate = problem.evidence.average(problem.pairs[0], target)
+    return pd.DataFrame(estimate.columns(interval), index=pd.RangeIndex(1))
 
 
 def in_pools(

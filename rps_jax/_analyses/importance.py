@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base.arrays import ratio
-from rps_jax._design import groups
-from rps_jax._design.resampling import Split, Splits
-from rps_jax._design.sample import Sample
+from rps_jax._inference.resampling import Split, Splits
+from rps_jax._inference.sample import Sample
 from rps_jax._results.partition import Partition
 from rps_jax._results.problem import Problem
 
@@ -25,39 +24,43 @@ class Tested(NamedTuple):
 
 
 def why_untested(problem: Problem) -> str | None:
-    if problem.law is None:
+    if problem.family is None:
         return "your own model defines no noise to test against"
     return (
         "this set was saved in format 1 or 2, so fit it again"
-        if problem.noise.squares is None
+        if problem.sample.sandwich.squares is None
         else None
     )
 
 
 def tested(problem: Problem) -> Tested:
-    design, moments, noise = problem.design, problem.moments, problem.noise
+    design, sample, factors = (
+        problem.design,
+        problem.sample,
+        problem.evidence.dispersion.collinearity,
+    )
     if why_untested(problem):
         none = np.full(len(design.shape), np.nan)
         return Tested(none, [Split(np.nan, 0, np.zeros(n, bool)) for n in design.shape], none, none)
     effects = problem.treatment.effects if problem.treatment else 0
-    resampled = Splits(design, Sample(moments, noise), (problem.adjusting.seed, 0), effects)
+    resampled = Splits(design, sample, (problem.adjusting.seed, 0), effects)
     splits, home = resampled.strongest(), design.profile_of(design.cells)
     direct, errors, statistics = np.full((3, len(splits)), np.nan)
     for m, (statistic, profile, side) in enumerate(splits):
         if np.isnan(statistic):
             continue
-        sides = groups.pooling(moments, np.where(home == profile, side[design.cells[:, m]], -1), 2)
+        group = np.where(home == profile, side[design.cells[:, m]], -1)
+        sides, about = sample.pooling(group, 2), sample.about_groups(group, 2)
         across = sides[[1]] - sides[[0]]
-        [direct[m]] = groups.estimates(moments, across)
-        [errors[m]] = noise.errors(across, moments, problem.common)
+        [direct[m]], [errors[m]] = sample.estimates(across), about.errors(across)
         statistics[m] = statistic
         # The covariates' coefficients are estimates too.
-        if noise.collinearity is not None:
-            errors[m] *= np.sqrt(noise.collinearity[m])
-            statistics[m] /= np.sqrt(noise.collinearity[m])
-        elif noise.adjustment is not None and errors[m]:
-            alone = dataclasses.replace(noise, adjustment=None, meat=None)
-            statistics[m] *= min(1, alone.errors(across, moments, problem.common)[0] / errors[m])
+        if factors is not None:
+            errors[m] *= np.sqrt(factors[m])
+            statistics[m] /= np.sqrt(factors[m])
+        elif sample.sandwich.coefficients is not None and errors[m]:
+            alone = Sample(sample.moments, dataclasses.replace(about.sandwich, coefficients=None))
+            statistics[m] *= min(1, alone.errors(across)[0] / errors[m])
     return Tested(resampled.p_values(statistics), splits, direct, errors)
 
 
@@ -110,25 +113,23 @@ def within_best(best: Partition, m: int) -> float:
     problem, parts = best._problem, best._parts
     if best.n_pools > _MOST_POOLS:
         return np.nan
-    moments = problem.moments
+    moments, sample = problem.moments, problem.sample
     others = np.delete(np.column_stack([parts.first, parts.profile]), m, axis=1)
-    sums = groups.pooling(moments, best._occupied, best.n_pools)
-    estimates, steps = groups.estimates(moments, sums), []
+    sums = sample.pooling(best._occupied, best.n_pools)
+    estimates, steps = sample.estimates(sums), []
     line = np.unique(others, axis=0, return_inverse=True)[1]
     for pools in (parts.pool[line == each] for each in range(line.max() + 1)):
         known = np.eye(best.n_pools)[pools[~np.isnan(estimates[pools])]]
         steps += list(known[1:] - known[:1])
     if not steps:
         return np.nan
-    covariance = groups.covariance(moments, problem.noise, sums, problem.common)
+    covariance = sample.covariance(sums)
     contrasts = np.array(steps)
     # Under skew a small pool can look far too precise, so none is trusted beyond the common
     # variance.
-    common = sums.power(2) @ np.nan_to_num(ratio(problem.common, moments.weight**2))
+    common = sums.power(2) @ np.nan_to_num(ratio(sample.sandwich.common, moments.weight**2))
     covariance += np.diag((common - covariance.diagonal()).clip(0))
-    p = groups.wald(
-        contrasts @ np.nan_to_num(estimates), contrasts @ covariance @ contrasts.T, problem.noise
-    )
+    p = sample.test(contrasts @ np.nan_to_num(estimates), contrasts @ covariance @ contrasts.T)
     return float(np.minimum(1, p * min(_as_large(best), 10**300)))
 
 

@@ -31,8 +31,8 @@ class Inference(Reading):
 
     def additive(self) -> Additive:
         """The best account in which features act one by one, each by a trend or by its levels."""
-        tables = [arm._rival[0].table for arm in self._arms]
-        return Additive(by_arm(self._problem, tables), self._arms[0]._rival[1])
+        tables = [arm._additive[0].table for arm in self._arms]
+        return Additive(by_arm(self._problem, tables), self._arms[0]._additive[1])
 
     @for_each_arm
     def average_effect(
@@ -91,6 +91,10 @@ class Inference(Reading):
         fewer, kept = self._some.marginal
         work = len(fewer.problem.design.cells) * max(1, len(kept))
         return self._some.thinned(int(np.clip(2**21 // work, 32, 2048)))
+
+    @functools.cached_property
+    def _lack_of_fit(self) -> pd.DataFrame:
+        return self.lack_of_fit()
 
     @functools.cached_property
     def _importance(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from rps_jax._analyses.distribution import Distribution, shares_pools
 from rps_jax._analyses.quantity import Quantity
 from rps_jax._analyses.spread import Spread
 from rps_jax._base.arrays import ratio
-from rps_jax._models.laws import Law, Normal
+from rps_jax._models.normal import Normal
 from rps_jax._results.candidates import chunks
 from rps_jax._results.members import Choices, Members, pick
 
@@ -24,12 +24,14 @@ def intervals(
 ) -> dict[str, np.ndarray]:
     """`zero` and `undefined` [rows] are exact, and the two signs share what they leave."""
     found = np.full((3, len(quantity.keys)), np.nan)
-    if law := members.problem.law:
+    if family := members.problem.family:
         # A rate keeps to its own range, but a difference of rates does not.
         below, support = (
-            (law.below, law.support) if len(quantity.signs) == 1 else (Normal.below, Normal.support)
+            (family.below, family.support)
+            if len(quantity.signs) == 1
+            else (Normal.below, Normal.support)
         )
-        for rows, weights, mean, variance, pooled in _mixtures(members, law, quantity):
+        for rows, weights, mean, variance, pooled in _mixtures(members, quantity):
             for kind, exact in ((pooled, zero), (~pooled, 1 - zero - undefined)):
                 sampled = (weights * kind).sum(0)
                 weights *= np.where(kind, np.nan_to_num(ratio(exact[rows].clip(0), sampled)), 1)
@@ -53,8 +55,7 @@ def moments(members: Members, quantity: Quantity) -> tuple[np.ndarray, np.ndarra
     """[rows] the posterior mean and variance, noise included; NaN where never defined."""
     found = np.full((2, len(quantity.keys)), np.nan)
     members, quantity = quantity.on_marginal(members)
-    assert members.problem.law is not None
-    for rows, weights, mean, variance, _ in _mixtures(members, members.problem.law, quantity):
+    for rows, weights, mean, variance, _ in _mixtures(members, quantity):
         found[0, rows] = centre = ratio((weights * mean).sum(0), weights.sum(0))
         found[1, rows] = ratio((weights * (variance + (mean - centre) ** 2)).sum(0), weights.sum(0))
     return found[0], found[1]
@@ -74,9 +75,9 @@ def ends(
     return _quantile(below, support, weights, mean, variance, shares).reshape(2, -1)
 
 
-def _mixtures(members: Members, law: Law, quantity: Quantity) -> Iterator[tuple[np.ndarray, ...]]:
+def _mixtures(members: Members, quantity: Quantity) -> Iterator[tuple[np.ndarray, ...]]:
     """Some rows; and [U, rows] weights, means, variances, and whether pooling makes it zero."""
-    spread = Spread(members, law)
+    spread = Spread(members)
     for rows, joint in Distribution(members, quantity).joints():
         if not len(among := np.flatnonzero(np.isin(quantity.row, rows))):
             continue

@@ -12,7 +12,6 @@ import numpy as np
 from rps_jax._analyses import conditions
 from rps_jax._base import checks
 from rps_jax._base.threshold import Threshold
-from rps_jax._design.treatment import Pair
 from rps_jax._posterior.whole import Posterior
 from rps_jax._results.members import Members
 from rps_jax._results.partition import Partition
@@ -20,6 +19,7 @@ from rps_jax._results.problem import Problem
 from rps_jax._results.storage import Saved
 from rps_jax._runtime.monitor import Stats
 from rps_jax._search import Census
+from rps_jax._study.treatment import Pair
 
 
 class Listing:

@@ -11,10 +11,9 @@ from scipy import sparse
 from rps_jax._base import checks
 from rps_jax._base.arrays import as_keys, ratio
 from rps_jax._base.words import counted
-from rps_jax._design.design import MOST_LISTED
-from rps_jax._design.groups import pooling
 from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
+from rps_jax._study.design import MOST_LISTED
 
 _MOST_CAPPED = 2**14  # cells that are listed under `max_features`
 _MOST_PANELS = 12
@@ -32,7 +31,9 @@ class Quantity:
     weight: np.ndarray  # [R] within its row
     keys: np.ndarray  # [rows, M] a cell of each row
     shown: list[int]  # the features that tell the rows apart
-    pooled: sparse.csr_array | None = None  # [rows, K] the direct estimates, if not cell by cell
+    # Direct estimates that are not cell by cell: [rows, K] sums of the means of groups of cells
+    # [K].
+    pooled: tuple[sparse.csr_array, np.ndarray] | None = None
     note: str = ""  # on what was averaged over without being asked
 
     @classmethod
@@ -125,11 +126,12 @@ class Quantity:
         keys = as_keys(occupied[:, shown].astype(">u2"))
         _, example, group[inside] = np.unique(keys, return_index=True, return_inverse=True)
         (cells, signs), known = _terms(occupied, steps), np.ones(len(example), bool)
-        pooled = sparse.csr_array((len(example), len(inside)))
+        pooled, sides = sparse.csr_array((len(example), len(inside))), np.full(len(inside), -1)
         compared = [step.feature for step in steps]
         for term, sign in enumerate(signs if len(cells) else ()):
             at = (design.cells[:, compared] == cells[0, term, compared]).all(1)
-            side = pooling(problem.moments, np.where(at, group, -1), len(example))
+            side = problem.sample.pooling(np.where(at, group, -1), len(example))
+            sides[at & inside] = term * len(example) + group[at & inside]
             pooled, known = sign * side + pooled, known & (np.diff(side.indptr) > 0)
         pooled = pooled.multiply(known[:, None]).tocsr()
         pooled.eliminate_zeros()
@@ -143,7 +145,9 @@ class Quantity:
         if cut := sum(chances[others] >= 0):
             note += f", of which some members cut {cut}"
         rows, weight = group[inside][seen], problem.moments.mass[inside][seen]
-        return cls(name, cells[seen], signs, rows, weight, occupied[example], shown, pooled, note)
+        return cls(
+            name, cells[seen], signs, rows, weight, occupied[example], shown, (pooled, sides), note
+        )
 
     def on_marginal(self, members: Members) -> tuple[Members, Self]:
         """The same question of `members.marginal`, with comparisons that are alike there joined."""

@@ -103,7 +103,7 @@ class Reading(Listing):
                     [tables.predicted(each, cells[known], interval) for each in sources], axis=0
                 )
             return pd.DataFrame({"mean": mean, "lower": ends[0], "upper": ends[1]})
-        rival, share = self._rival
+        rival, share = self._additive
         theirs, spread = rival.predict(cells)
         shares = np.array([(1 - share) * ~np.isnan(mean), max(share, 1e-300) * ~np.isnan(theirs)])
         means = np.nan_to_num([mean, theirs])
@@ -226,19 +226,13 @@ class Reading(Listing):
         return frame.rename_axis(columns=asked.note or None)
 
     def sample(self, draws: int, seed: int | None = None, *, where: Where = None) -> pd.DataFrame:
-        """Cell means drawn from the posterior: a row for each draw, a column for each cell.
-
-        Several arms are each drawn by themselves.
-        """
-        if self._problem.pair is None:
-            return side_by_side(
-                self._problem, [arm.sample(draws, seed, where=where) for arm in self._arms]
-            )
+        """Cell means drawn from the posterior: a row for each draw, a column for each cell."""
         asked = Quantity.check(self._some, None, where=where)
         values = by_cell.sample(self._some, asked, checks.count("draws", draws), seed)
         levels = self._design.frame(asked.keys, {}, asked.shown)
         columns = pd.MultiIndex.from_frame(levels) if asked.shown else pd.Index(["all rows"])
-        return pd.DataFrame(values, columns=columns).rename_axis("draw")
+        frames = [pd.DataFrame(each, columns=columns).rename_axis("draw") for each in values]
+        return frames[0] if self._problem.pair else side_by_side(self._problem, frames)
 
     def assess(self, labels: Any) -> verdict.Verdict:
         """Judge and score your own partition, and find its rank in the set.
@@ -249,11 +243,11 @@ class Reading(Listing):
         return verdict.assess(self._members, labels)
 
     @functools.cached_property
-    def _rival(self) -> tuple[additive.Rival, float]:
+    def _additive(self) -> tuple[additive.AdditiveModel, float]:
         """Also its probability. Without `coverage`, the set stands for all the partitions."""
         if reason := additive.why_none(self._problem):
             raise ValueError(f"There is no additive account of this set: {reason}.")
-        rival, whole = additive.Rival(self._problem), self._posterior.log_evidence
+        rival, whole = additive.AdditiveModel(self._problem), self._posterior.log_evidence
         return rival, float(
             expit(rival.log_evidence - (self._some.log_evidence if whole is None else whole))
         )

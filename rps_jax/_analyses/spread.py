@@ -4,24 +4,26 @@ import numpy as np
 from scipy import sparse
 
 from rps_jax._base.arrays import ratio
-from rps_jax._design.noise import Scatter
-from rps_jax._models.laws import Belief, Law, Normal
+from rps_jax._inference.sandwich import Root
+from rps_jax._models.family import Belief
 from rps_jax._results.candidates import Gathered, chunks
 from rps_jax._results.members import Choices, Members
 
 
 class Spread:
-    def __init__(self, members: Members, law: Law) -> None:
-        self._members, self._problem, self._law = members, members.problem, law
-        noise = self._problem.noise
-        # Rates and counts tell their own variance. Sets of formats 1 and 2 keep the model's.
-        by_rows = isinstance(law, Normal) and not self._problem.given and noise.doubt is not None
-        self._robust = by_rows or noise.scores is not None
+    def __init__(self, members: Members) -> None:
+        assert members.problem.family is not None
+        self._members, self._problem, self._family = (
+            members,
+            members.problem,
+            members.problem.family,
+        )
+        self._robust = self._problem.has_robust_errors
 
     @property
     def width(self) -> int:
         """The working memory for each sum, in numbers."""
-        return max(1, self._problem.noise.width)
+        return max(1, self._problem.sample.sandwich.width)
 
     def moments(
         self, choices: Choices, cells: np.ndarray, factors: np.ndarray, row: np.ndarray
@@ -38,7 +40,7 @@ class Spread:
             candidates, inside = self._members.candidates[block][choice], home == block
             x = self._columns(cells[inside])
             for some, pools in candidates.gather(cells[inside]):
-                belief = self._law.belief(pools.totals)
+                belief = self._family.belief(pools.totals)
                 entries = factors[some][:, inside, None] * x
                 places = np.broadcast_arrays(
                     (np.arange(size[0])[some, None] * size[1] + row[inside])[..., None],
@@ -50,7 +52,7 @@ class Spread:
                 )
                 mean += sums @ (belief.mean + likelihood.centre * (coefficient == 0)).ravel()
                 if self._robust:
-                    own, shared = self._scatter(pools, belief, candidates.occupied)
+                    own, shared = self._root(pools, belief, candidates.occupied)
                     covariance = _diagonal(_blocks(own, len(coefficient)))
                     if shared.shape[1]:
                         clustered += sums @ shared
@@ -73,12 +75,12 @@ class Spread:
                     if self._robust:
                         drawn = self._robustly(pools, candidates.occupied, shocks[some], random)
                     else:
-                        drawn = self._law.draw(pools.totals, random)
+                        drawn = self._family.draw(pools.totals, random)
                     drawn[np.isnan(self._problem.coefficients(pools.totals)[:, 0])] = np.nan
                     fitted = self._problem.likelihood.predict(
                         drawn[pools.of_asked], cells[home == block]
                     )
-                    values[part][some, home == block] = fitted.clip(*self._law.support)
+                    values[part][some, home == block] = fitted.clip(*self._family.support)
         return values
 
     def _columns(self, cells: np.ndarray) -> np.ndarray:
@@ -90,17 +92,17 @@ class Spread:
         self, pools: Gathered, occupied: np.ndarray, shocks: np.ndarray, random: np.random.Generator
     ) -> np.ndarray:
         """[pools, P] with each candidate's own `shocks` [C, Z] to the clusters."""
-        belief, owner = self._law.belief(pools.totals), np.zeros(len(pools.totals), int)
+        belief, owner = self._family.belief(pools.totals), np.zeros(len(pools.totals), int)
         owner[pools.of_occupied] = np.arange(len(shocks))[:, None]
         noises = random.normal(size=(len(shocks), len(self._problem.design.cells))), shocks
         moved = np.zeros(belief.mean.size)
-        for root, noise in zip(self._scatter(pools, belief, occupied), noises):
+        for root, noise in zip(self._root(pools, belief, occupied), noises):
             entries = root.tocoo()
             terms = entries.data * noise[owner[entries.row // belief.mean.shape[1]], entries.col]
             moved += np.bincount(entries.row, terms, len(moved))
         return belief.mean + moved.reshape(belief.mean.shape)
 
-    def _scatter(self, pools: Gathered, belief: Belief, occupied: np.ndarray) -> Scatter:
+    def _root(self, pools: Gathered, belief: Belief, occupied: np.ndarray) -> Root:
         """Of the pools' coefficients, [pools · P], from how far each cell's score moves them."""
         problem, size = self._problem, belief.mean.shape[1]
         precision = np.nan_to_num(ratio(problem.likelihood.weight, problem.moments.weight))
@@ -111,7 +113,7 @@ class Spread:
         )
         shape = (belief.mean.size, len(precision))
         loadings = sparse.csr_array((entries.ravel(), tuple(p.ravel() for p in places)), shape)
-        return problem.noise.scatter(loadings, problem.moments.weight, problem.common, size)
+        return problem.sample.sandwich.root(loadings, size)
 
 
 def _inverse(belief: Belief) -> np.ndarray:

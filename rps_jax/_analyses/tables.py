@@ -129,12 +129,8 @@ def _whole_columns(
 
 def _noise(problem: Problem) -> float:
     """Its standard deviation. For a rate of events, in a row of the average exposure."""
-    moments = problem.moments
-    if problem.likelihood.variance is not None:
-        return float(np.sqrt(problem.likelihood.variance))
-    if problem.likelihood.name == "poisson":
-        return float(np.sqrt(moments.mean * moments.n / moments.weight.sum()))
-    return float(np.sqrt(problem.noise.variance(moments, warn=False)))
+    modelled = problem.family.noise(problem.moments) if problem.family else 0
+    return modelled or float(np.sqrt(problem.evidence.dispersion.variance))
 
 
 def _bins(values: np.ndarray, zero: np.ndarray, scale: float) -> list[np.ndarray]:

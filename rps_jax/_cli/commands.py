@@ -9,10 +9,10 @@ from rps_jax._cli import benchmark, cache
 from rps_jax._cli.arguments import by_arm, fit_arguments
 from rps_jax._cli.spreadsheet import write_table
 from rps_jax._discover import discover
+from rps_jax._findings.decision import Asked
 from rps_jax._fit import fit
 from rps_jax._set import RashomonSet, load
 from rps_jax._show.summary import Summary
-from rps_jax._show.verification import Asked
 
 _DEMO = """\
 The paper's two-drug simulation: four doses each of amoxicillin and ibuprofen, 20 patients for each

@@ -10,11 +10,11 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.words import listed
-from rps_jax._design.feature import MOST_UNORDERED, level_name
 from rps_jax._discover import edges
 from rps_jax._discover.order import in_order
 from rps_jax._read import text
 from rps_jax._read.table import Column
+from rps_jax._study.feature import MOST_UNORDERED, level_name
 
 _MANY = 30  # distinct values: fewer are never an identifier
 _UNBINNED = 7  # values in order: so few are kept as they are

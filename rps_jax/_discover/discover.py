@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import numbers
 import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -10,15 +11,14 @@ import numpy as np
 
 from rps_jax._base import checks
 from rps_jax._base.words import listed
-from rps_jax._design import learners, lots
-from rps_jax._design.feature import MOST_UNORDERED
-from rps_jax._design.request import AMOUNTS, Request
-from rps_jax._design.treatment import is_control
+from rps_jax._discover import trouble
+from rps_jax._discover.adjustment import adjustment
 from rps_jax._discover.columns import Choice, Raw, words_among_numbers
 from rps_jax._fit import fit
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._models.custom import Model
+from rps_jax._nuisance import learners
 from rps_jax._read import text
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.header import Wanted
@@ -28,6 +28,11 @@ from rps_jax._read.table import Table
 from rps_jax._runtime.hardware import DEFAULT_MEMORY
 from rps_jax._search import SufficientStats, largest_cap
 from rps_jax._set import RashomonSet
+from rps_jax._study import folds
+from rps_jax._study.feature import MOST_UNORDERED
+from rps_jax._study.request import AMOUNTS, Request, has_groups
+from rps_jax._study.rows import stood_for
+from rps_jax._study.treatment import is_control
 
 _SINGLE = (*AMOUNTS, "effect_of", "clusters", "propensity")
 _FINENESS = ((3, 10, 8), (6, 7, 8), (10, 5, 7))  # up to so many features: bins, unordered levels
@@ -36,8 +41,6 @@ _ALL_AT_ONCE = 2**32  # partitions, which need no cap
 _BOXES_AT_ONCE = 2**26  # of a few features, likewise
 _FIRST_CAP, _HIGHEST_CAP = 3, 5
 _WORK = 2**28  # as `largest_cap` counts it: a few seconds
-_ROWS_TO_LEARN = 30
-_ROWS_IN_A_CELL = 3
 
 
 def discover(
@@ -66,7 +69,7 @@ def discover(
         for key in _SINGLE
         if isinstance(given.get(key), Hashable) and given.get(key) is not None
     }
-    if isinstance(single.get("propensity"), float):
+    if isinstance(single.get("propensity"), numbers.Real):
         del single["propensity"]
     covariates, absorbed = (checks.names(key, given.get(key)) for key in ("covariates", "absorb"))
     numeric = (outcome, *(single[key] for key in (*AMOUNTS, "propensity") if key in single))
@@ -93,12 +96,11 @@ def discover(
         raws = {name: Raw.of(table.column(name, "features")) for name in named}
 
     request = Request.check(outcome, list(raws), covariates=covariates, absorb=absorbed, **single)
-    held = lots.held_out(
-        table, request, given.get("holdout"), checks.count("seed", given.get("seed", 0), 0)
-    )
-    rows = usable * (1.0 if held is None else 1 - held)
-    if "frequencies" in single:
-        rows *= np.nan_to_num(table.column(single["frequencies"], "frequencies").numbers())
+    seed = checks.count("seed", given.get("seed", 0), 0)
+    held = folds.held_out(table, request, given.get("holdout"), seed)
+    rows = usable * (stood_for(table, request) - (0 if held is None else held)).sum(0)
+    if not request.is_counted:
+        trouble.warn_of_wild_values(table.column(outcome, "outcome"), usable)
     chosen, grid = _features(raws, rows, given, words)
     if treatment:
         _arms(treatment, given, chosen, words)
@@ -124,8 +126,8 @@ def discover(
         if "max_features" in given or given.get("pool_across")
         else _highest_cap(grid, int(usable.sum()))
     )
-    if "adjust" not in given:
-        chosen |= _adjustment(table, given, rows.sum(), grid, words)
+    grouped = [name for name in raws if has_groups(chosen["levels"].get(name))]
+    given |= adjustment(table, given, rows, grid, raws, grouped, list(chosen["bins"]), words)
 
     def attempt(cap: int | None) -> RashomonSet:
         merged = {key: chosen[key] for key in ("levels", "bins", "unordered")}
@@ -268,31 +270,6 @@ def _arms(treatment: Raw, given: dict[str, Any], chosen: dict[str, Any], words: 
     elif treatment.kind == "text" and len(controls := list(filter(is_control, values))) == 1:
         chosen["levels"][name] = [*controls, *(value for value in values if value not in controls)]
         words.append(f"The baseline of {name} is {controls[0]}.")
-
-
-def _adjustment(
-    table: Table, given: dict[str, Any], rows: float, grid: Grid, words: list[str]
-) -> dict[str, str]:
-    if given["effect_of"] is None:
-        return (
-            {"adjust": "additive"}
-            if rows < _ROWS_IN_A_CELL * grid.cells and given.get("exposure") is None
-            else {}
-        )
-    clusters = given.get("clusters")
-    few = (
-        clusters is not None
-        and table.column(clusters, "clusters").groups().max() + 1 < 2 * learners.FOLDS
-    )
-    if few or rows < _ROWS_TO_LEARN:
-        words.append(
-            "Rows are compared after an additive fit, since they are too few to learn from."
-        )
-        return {"adjust": "additive"}
-    words.append(
-        "Rows are compared after cross-fitted predictions from the raw columns are taken out."
-    )
-    return {"adjust": "learned"}
 
 
 def _highest_cap(grid: Grid, rows: int) -> int | None:

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from rps_jax._design.moments import Moments
-from rps_jax._design.sample import ArmSums
+from rps_jax._inference.evidence import ArmSums
+from rps_jax._inference.moments import Moments
 from rps_jax._kernels.arrays import Array, namespace
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.linear import LeastSquares

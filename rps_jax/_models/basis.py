@@ -11,8 +11,8 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.arrays import strides
-from rps_jax._design.design import MOST_LISTED, Design, unravel
-from rps_jax._design.feature import Feature
+from rps_jax._study.design import MOST_LISTED, Design, unravel
+from rps_jax._study.feature import Feature
 
 _FINEST_GAP = 1e-4
 

@@ -3,25 +3,20 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 from rps_jax._base import checks
-from rps_jax._design.design import Design
-from rps_jax._design.moments import Moments
-from rps_jax._design.noise import Noise
-from rps_jax._design.request import Request
-from rps_jax._design.rows import Rows
-from rps_jax._design.sample import Fitted
-from rps_jax._design.treatment import FIRST
+from rps_jax._inference.evidence import Evidence
 from rps_jax._kernels.scoring import Rule
-from rps_jax._models import arms, bernoulli, custom, gaussian, linear, poisson
-from rps_jax._models.basis import Basis
+from rps_jax._models import custom
+from rps_jax._models.bernoulli import Bernoulli
+from rps_jax._models.family import Asked, Family
 from rps_jax._models.likelihood import Likelihood
+from rps_jax._models.normal import Normal
+from rps_jax._models.poisson import Poisson
+from rps_jax._study.request import Request
+from rps_jax._study.rows import Rows
 
-NAMES = ("mean", "unequal_variance", "bernoulli", "poisson", "linear")
-
-
-_UNEQUAL, _ROWS_AT_A_LEVEL, _ROWS_IN_A_CELL = 4, 200, 5
+FAMILIES: tuple[type[Family], ...] = (Normal, Bernoulli, Poisson)
+NAMES = tuple(name for family in FAMILIES for name in family.names)
 
 
 def check_model(model: Any, variance: float | None, request: Request) -> None:
@@ -48,7 +43,7 @@ def check_model(model: Any, variance: float | None, request: Request) -> None:
         raise ValueError("exposure= is for counts of events. Set model='poisson' too.")
     if "trials" in request.single and model == "poisson":
         raise ValueError("trials= is for model='bernoulli'. With 'poisson', use exposure=.")
-    if _is_gaussian(model):
+    if (family := _named(model)) and family.has_variance:
         return
     if variance is not None:
         raise ValueError("variance= has no meaning for this model. Leave it out, or set eta=.")
@@ -60,71 +55,26 @@ def check_model(model: Any, variance: float | None, request: Request) -> None:
             )
 
 
-def likelihood(
-    model: Any, rows: Rows, fitted: Fitted, variance: float | None, eta: float | None
-) -> Likelihood:
-    """`variance` and `eta` are the user's, if given."""
-    design, (moments, noise) = rows.design, fitted.samples[FIRST]
-    if noise.by_feature is not None:
-        each = [
-            sample.noise.by_feature for (_, other), sample in fitted.samples.items() if not other
-        ]
-        noise = dataclasses.replace(noise, by_feature=np.array(each).mean(0))
-    clustering = noise.clustering(moments, design, needed=variance is None and eta is None)
-    if not _is_gaussian(model):
-        if isinstance(model, custom.Model):
-            found = custom.custom(model, rows, moments.weight)
-        else:
-            found = (poisson.poisson if model == "poisson" else bernoulli.bernoulli)(rows, moments)
-        return dataclasses.replace(found, design_effect=noise.inflation * clustering)
-    plain = variance or noise.variance(moments, warn=eta is None or model == "unequal_variance")
-    used, factors = variance or plain * clustering, np.ones(len(moments.rows))
-    if model == "unequal_variance":
-        factors, used = gaussian.precisions(moments, used, plain, known=variance is not None)
-    elif variance is None and eta is None:
-        _warn_of_unequal_variances(design, moments, noise)
-    if model in ("mean", "unequal_variance"):
-        if fitted.arms:
-            return arms.arms(fitted.arms, moments, used, factors, model)
-        return gaussian.mean(moments.reweighted(factors), used, model)
-    if fitted.arms:
-        raise ValueError(
-            "A pool has one effect for each of several arms, and no slopes. Leave out model=."
-        )
-    if model == "linear":
-        return linear.linear(design, moments, used, Basis.linear(design), "linear")
-    return linear.linear(design, moments, used, Basis.of(model, design), "basis")
+def likelihood(rows: Rows, evidence: Evidence, asked: Asked) -> Likelihood:
+    dispersion, clusters = evidence.dispersion, evidence.first.sandwich.clusters
+    if clusters and asked.variance is None and asked.eta is None:
+        dispersion.check_clusters(rows.design, len(clusters))
+    if family := _named(asked.model):
+        fitted = family.fitted(rows, evidence, asked)
+    else:
+        fitted = custom.custom(asked.model, rows, evidence.first.moments.weight)
+    if fitted.variance is not None:
+        return fitted
+    design_effect = dispersion.inflation * dispersion.clustering(rows.design)
+    return dataclasses.replace(fitted, design_effect=design_effect)
 
 
-def _warn_of_unequal_variances(design: Design, moments: Moments, noise: Noise) -> None:
-    """Unless cells have too few rows for that model to tell their variances."""
-    known = ~np.isnan(noise.own)
-    if moments.n < _ROWS_IN_A_CELL * len(known):
-        return
-    for feature, levels in zip(design.features, design.cells[known].T):
-        rows, own, weight = (
-            np.bincount(levels, a[known]) for a in (moments.informing, noise.own, moments.weight)
-        )
-        variances = own[rows >= _ROWS_AT_A_LEVEL] / weight[rows >= _ROWS_AT_A_LEVEL]
-        if len(variances) and variances.max() > _UNEQUAL * variances.min() > 0:
-            checks.warn(
-                f"The noise's variance is {variances.max() / variances.min():.0f} times as large "
-                f"at some levels of {checks.show(feature.name)} as at others. Intervals and tests "
-                "allow for that, but scores do not, so the set may cut noisy levels and pool "
-                "quiet ones. Consider model='unequal_variance'."
-            )
-            return
+def family_of(rule: Rule) -> type[Family] | None:
+    """None for a user's own model."""
+    return next((family for family in FAMILIES if isinstance(rule, family.rules)), None)
 
 
-def built_in_rule(name: str, basis: Basis | None, contrast: tuple[float, ...] = ()) -> Rule:
-    """The rule of a saved set's model."""
-    if contrast:
-        return arms.ArmsLoss(contrast)
-    if basis is not None:
-        return linear.LeastSquares(1 + len(basis.names))
-    rules: dict[str, Rule] = {"bernoulli": bernoulli.LogLoss(), "poisson": poisson.RateLoss()}
-    return rules.get(name, gaussian.SquaredError())
-
-
-def _is_gaussian(model: Any) -> bool:
-    return not (isinstance(model, custom.Model) or model in ("bernoulli", "poisson"))
+def _named(model: Any) -> type[Family] | None:
+    if isinstance(model, custom.Model):
+        return None
+    return next((family for family in FAMILIES if model in family.names), Normal)  # or a basis

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from rps_jax._design.rows import Rows
 from rps_jax._kernels.arrays import Array
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._runtime.devices import host
 from rps_jax._runtime.process import own_settings
+from rps_jax._study.rows import Rows
 
 
 class Model(abc.ABC):

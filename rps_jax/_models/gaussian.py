@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from rps_jax._design.moments import Moments
+from rps_jax._inference.moments import Moments
 from rps_jax._kernels.arrays import Array
 from rps_jax._models.likelihood import Likelihood
 

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from rps_jax._design.design import Design
-from rps_jax._design.moments import Moments
+from rps_jax._inference.moments import Moments
 from rps_jax._kernels.arrays import Array, fold, namespace, put
 from rps_jax._models.basis import Basis
 from rps_jax._models.likelihood import Likelihood
+from rps_jax._study.design import Design
 
 ALIASED = 1e-10  # a column with less than this share of its square left is spanned by earlier ones
 

@@ -96,7 +96,7 @@ class Column:
         return 3 * sum(map(text.is_number, values)) > 2 * len(values)
 
     def groups(self, declared: Sequence[Any] = ()) -> np.ndarray:
-        """[rows] a code that equal values share, in any row order; −1 where one is missing."""
+        """[rows] each value's rank, whether numbers are held as text or not; −1 if missing."""
         distinct = self.distinct()
         if pd.api.types.is_numeric_dtype(self.values.dtype) and not self._missing[0]:
             return distinct.spread(np.argsort(np.argsort(distinct.values)), np.int32(-1))
@@ -105,9 +105,11 @@ class Column:
             [v.strip() if isinstance(v, str) else v for v in distinct.values], dtype=object
         )
         codes, groups = pd.factorize(trimmed)
-        ranks = np.argsort(np.argsort(list(map(str, groups)), kind="stable"))
+        keys = list(map(_natural_order, map(str, groups)))
+        ranks = np.argsort(sorted(range(len(keys)), key=keys.__getitem__)).astype(int)
         blank = distinct.blank() & ~trimmed.isin(declared).to_numpy()
-        return distinct.spread(np.where(blank, -1, ranks[codes]), np.int32(-1))
+        ranks = np.unique(np.append(np.where(blank, -1, ranks[codes]), -1), return_inverse=True)[1]
+        return distinct.spread(ranks[:-1] - 1, np.int32(-1))
 
     def error(self, row: int, problem: str) -> ValueError:
         row = row if self.kept is None else int(np.arange(len(self.values))[self.kept][row])
@@ -362,6 +364,13 @@ class Distinct:
                     index, f"and {values[0]!r} are not both in a time zone. Write them alike."
                 )
         return found
+
+
+def _natural_order(spelt: str) -> tuple[Any, ...]:
+    """A key that puts 9 before 10, and "village 9" before "village 10"."""
+    if re.fullmatch(r"-?\d+(\.\d*)?([eE][-+]?\d+)?", spelt):
+        return float(spelt), "", spelt
+    return np.inf, re.sub(r"\d+", lambda digits: digits[0].zfill(20), spelt), spelt
 
 
 def _is_single(value: float) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base.arrays import segment_sums, starts
-from rps_jax._design.design import Profile
 from rps_jax._results.problem import Problem
 from rps_jax._search import Merged, Nodes
+from rps_jax._study.design import Profile
 
 ENTRIES = 2**20  # in the largest working array
 

@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from rps_jax._base import checks
-from rps_jax._design import groups
-from rps_jax._design.design import tidy_frame
-from rps_jax._design.rows import Rows, prepare
-from rps_jax._design.sample import Sample, compared
-from rps_jax._design.treatment import FIRST
+from rps_jax._estimands.choose import weigh
+from rps_jax._inference.sample import Sample
 from rps_jax._read.source import read_table
 from rps_jax._results.by_arm import by_arm
 from rps_jax._results.problem import Fresh, Problem
+from rps_jax._study.design import tidy_frame
+from rps_jax._study.rows import Rows, prepare
+from rps_jax._study.treatment import Pair
 
 _MOST_TESTED = 2000  # pools, whose covariance is held whole
 
@@ -51,25 +50,19 @@ def confirm(
     fresh, shown, chances = _fresh(problem, rows), [], []
     pool, count = labels(fresh.cells), len(effects)
     for pair, table in zip(problem.pairs, tables):
-        moments, noise = sample = _around_pools(compared(fresh.samples, pair), pool, count)
-        sums, common = groups.pooling(moments, pool, count), sample.common
-        estimate = groups.estimates(moments, sums)
-        se = np.where(np.isnan(estimate), np.nan, noise.errors(sums, moments, common))
+        sample = _sample(problem, fresh, pair).about_groups(pool, count)
+        moments, sums = sample.moments, sample.pooling(pool, count)
+        estimate = sample.estimate(sums)
         results = {
             "rows": np.bincount(pool + 1, moments.informing, count + 1)[1:].astype(int),
             "first": table.iloc[:, len(problem.design.features) + 1].to_numpy(),
-            "estimate": estimate,
-            "se": se,
-            "lower": estimate - groups.reach(noise) * se,
-            "upper": estimate + groups.reach(noise) * se,
+            **estimate.columns(),
         }
         spans = {f.name: table.iloc[:, m].to_numpy() for m, f in enumerate(problem.design.features)}
         shown.append(tidy_frame(spans, results).rename_axis("pool"))
-        known = np.flatnonzero(~np.isnan(estimate))
-        known = known[np.argsort(se[known], kind="stable")][:_MOST_TESTED]
-        steps = np.eye(len(known))[1:] - np.eye(len(known))[:1]
-        spread = groups.covariance(moments, noise, sums[known], common)
-        chances.append(groups.wald(steps @ estimate[known], steps @ spread @ steps.T, noise))
+        known = np.flatnonzero(~np.isnan(estimate.value))
+        known = known[np.argsort(estimate.se[known], kind="stable")][:_MOST_TESTED]
+        chances.append(sample.test_alike(sums[known]))
     p = min(1, len(chances) * np.fmin.reduce(chances)) if np.isfinite(chances).any() else math.nan
     gain, error = _gain(problem, fresh, labels, effects, cost, lowest)
     missed = int(moments.rows[pool < 0].sum())
@@ -105,12 +98,11 @@ def costs(problem: Problem, cost: Any) -> np.ndarray:
 
 
 def of_rows(problem: Problem, rows: Rows) -> Fresh:
-    fitted = problem.adjusting.regress(rows)
-    return Fresh(rows.design.cells, (fitted.unshrunk or fitted).samples, rows.left_out)
+    return Fresh(rows.design.cells, weigh(rows, problem.adjusting), rows.left_out)
 
 
 def _fresh(problem: Problem, rows: Any) -> Fresh:
-    if problem.law is None:
+    if problem.family is None:
         raise ValueError(
             f"confirm() needs standard errors, which {problem.likelihood.name} in model= does not "
             "define. Use labels(rows) to estimate the pools yourself."
@@ -129,13 +121,12 @@ def _fresh(problem: Problem, rows: Any) -> Fresh:
     return problem.held_out
 
 
-def _around_pools(sample: Sample, pool: np.ndarray, count: int) -> Sample:
-    """With residuals from the pools' own estimates, unless they are from a saturated fit."""
-    moments, noise = sample
-    if noise.residual is None:
+def _sample(problem: Problem, fresh: Fresh, pair: Pair) -> Sample:
+    sample, family = fresh.evidence.sample(pair), problem.family
+    if family is None or family.has_variance:
         return sample
-    fitted = np.append(groups.estimates(moments, groups.pooling(moments, pool, count)), np.nan)
-    return Sample(moments, noise.about(fitted[pool], moments))
+    variances = family.unit_variances(sample.moments) / family.likelihood.design_effect
+    return sample.with_known(variances * fresh.evidence.dispersion.inflation)
 
 
 def _gain(
@@ -154,20 +145,15 @@ def _gain(
     sizes = np.bincount(labels(problem.design.cells), problem.moments.mass, len(effects))
     chosen = np.nan_to_num(worth, nan=-np.inf).argmax(1)
     overall = int((sizes @ np.nan_to_num(worth)).argmax())
-    mass = np.bincount(pool + 1, fresh.samples[FIRST].moments.mass, len(effects) + 1)[1:]
-    gain = variance = 0.0
-    for place in set(chosen.tolist()) - {overall}:
-        moments, noise = sample = _around_pools(
-            compared(fresh.samples, (arms[place], arms[overall])), pool, len(effects)
-        )
-        sums = groups.pooling(moments, pool, len(effects))
-        shares = mass / mass.sum() * (chosen == place)
-        if np.isnan(groups.estimates(moments, sums)[shares > 0]).any():
-            return math.nan, math.nan
-        weighted = sparse.csr_array(shares[None]) @ sums
-        extra = costs(problem, cost)[[place, overall]]
-        gain += (-1 if lowest else 1) * (weighted @ np.nan_to_num(moments.estimates))[
-            0
-        ] - shares.sum() * (extra[0] - extra[1])
-        variance += noise.errors(weighted, moments, sample.common)[0] ** 2
-    return float(gain), math.sqrt(variance)
+    moments, given = fresh.evidence.first.moments, np.append(chosen, -1)[pool]
+    gain = squares = variance = 0.0
+    for place in set(given.tolist()) - {overall, -1}:
+        # Every row counts alike, however much its treatment varies.
+        averaging = fresh.evidence.averaging((arms[place], arms[overall]))
+        [effect], [se], _ = averaging.of_groups(np.where(given == place, 0, -1), 1)
+        share = moments.mass[given == place].sum() / moments.mass[given >= 0].sum()
+        each = (-1 if lowest else 1) * effect - np.subtract(*costs(problem, cost)[[place, overall]])
+        gain, squares = gain + share * each, squares + share * each**2
+        variance += (share * se) ** 2
+    # The shares of the rows that get each arm are estimates too.
+    return float(gain), math.sqrt(variance + max(squares - gain**2, 0) / moments.n)

@@ -77,7 +77,7 @@ def _problem_claims(problem: Problem) -> Iterator[tuple[str, object]]:
         moments.weight,
         moments.total,
         moments.error,
-        problem.noise.own,
+        problem.sample.sandwich.own,
     )
     yield (
         "the cells' sums",
@@ -88,8 +88,8 @@ def _problem_claims(problem: Problem) -> Iterator[tuple[str, object]]:
         len(likelihood.totals) == len(cells) and np.isfinite(likelihood.totals).all(),
     )
     yield "the settings", problem.eta > 0 and problem.g > 0 and problem.prior.penalty >= 0
-    if problem.noise.scores is not None:
-        yield "the clusters", problem.noise.scores.shape[1] == len(cells)
+    if clusters := problem.sample.sandwich.clusters:
+        yield "the clusters", clusters.scores.shape[1] == len(cells)
 
 
 def _score(member: Members) -> float:

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from rps_jax._base.arrays import as_keys, ratio
-from rps_jax._design.treatment import Pair
 from rps_jax._results.candidates import ENTRIES, Candidates, chunks
 from rps_jax._results.problem import Problem
 from rps_jax._search import Solution
+from rps_jax._study.treatment import Pair
 
 _FEW_CELLS = 512  # are read as quickly as they would be summed
 
@@ -68,7 +68,8 @@ class Members:
         return dataclasses.replace(self, problem=problem, candidates=candidates)
 
     def comparing(self, pair: Pair) -> "Members":
-        return self.on(self.problem.comparing(pair)) if self.problem.samples else self
+        problem = self.problem.comparing(pair)
+        return self if problem is self.problem else self.on(problem)
 
     @functools.cached_property
     def cut_features(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ import pandas as pd
 from rps_jax._base import checks
 from rps_jax._base.arrays import ratio, segment_sums
 from rps_jax._base.threshold import Threshold
-from rps_jax._design.design import MOST_LISTED, tidy_frame
 from rps_jax._geometry.switches import adjacent
 from rps_jax._results import confirmation, storage
 from rps_jax._results.by_arm import by_arm, side_by_side
@@ -19,6 +19,7 @@ from rps_jax._results.confirmation import Confirmation
 from rps_jax._results.members import Members
 from rps_jax._runtime.monitor import Stats
 from rps_jax._search import touching
+from rps_jax._study.design import MOST_LISTED, tidy_frame
 
 
 @dataclasses.dataclass(frozen=True)
@@ -240,6 +241,23 @@ class Partition:
         profile = self._parts.profile[part]
         tiling, lowest = self._tilings[profile][m], self._design.profiles[profile].first[m]
         return lowest + np.flatnonzero(tiling == tiling[self._parts.first[part, m] - lowest])
+
+    def _where(self, pools: Iterable[int]) -> list[str]:
+        """By the features of which a pool lacks some levels. A + joins a merged pool's parts."""
+        parts, features, names = self._parts, self._design.features, []
+        for pool in pools:
+            each = [
+                [
+                    f"{f.name} {f.span(levels)}"
+                    for m, f in enumerate(features)
+                    if len(levels := self._levels(part, m)) < len(f)
+                ]
+                for part in np.flatnonzero(parts.pool == pool)
+            ]
+            common = [words for words in each[0] if all(words in other for other in each)]
+            own = [f"({'; '.join(w for w in part if w not in common)})" for part in each]
+            names.append("; ".join([*common, *[" + ".join(own)] * (len(each) > 1)]) or "all rows")
+        return names
 
     def _spans(self, m: int) -> list[str]:
         parts, spans = self._parts, [list[str]() for _ in range(self.n_pools)]

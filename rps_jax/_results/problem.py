@@ -3,49 +3,49 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rps_jax._base.arrays import ratio, segment_sums
-from rps_jax._design.adjusting import Adjusting
-from rps_jax._design.average import Outcomes
-from rps_jax._design.design import Design, distinct_cells
-from rps_jax._design.moments import Moments
-from rps_jax._design.noise import Noise
-from rps_jax._design.request import Request
-from rps_jax._design.sample import Sample, compared, direction
-from rps_jax._design.treatment import FIRST, Pair, Treatment
+from rps_jax._inference.evidence import Evidence
+from rps_jax._inference.moments import Moments
+from rps_jax._inference.sample import Sample
+from rps_jax._inference.scores import direction
 from rps_jax._kernels.scoring import Price, pool_coefficients
 from rps_jax._models import arms
-from rps_jax._models.laws import Gamma, Law, law
+from rps_jax._models.choose import family_of
+from rps_jax._models.family import Family
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior
+from rps_jax._nuisance.adjusting import Adjusting
 from rps_jax._search import Block, Objective, Scoring, SufficientStats
+from rps_jax._study.design import Design, distinct_cells
+from rps_jax._study.request import Request
+from rps_jax._study.treatment import FIRST, Pair, Treatment
 
 
 class Fresh(NamedTuple):
     """Rows that had no part in the search."""
 
     cells: np.ndarray  # [K, M] those that they occupy
-    samples: dict[Pair, Sample]
+    evidence: Evidence
     left_out: dict[str, int]
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """With several arms, `moments`, `noise` and the estimates are of one `pair` of them."""
+    """With several arms, `sample`, `moments` and the estimates are of one `pair` of them."""
 
     outcome: Hashable
     design: Design
-    moments: Moments
+    evidence: Evidence
     left_out: dict[str, int]
     likelihood: Likelihood
     prior: Prior
     eta: float
     g: float
-    noise: Noise
     effect: str | None = None  # what is pooled, if that is a treatment's effect
     call: tuple[tuple[str, str], ...] = ()  # the arguments that were given to `fit`, as code
     given: tuple[str, ...] = ()  # which of "variance" and "eta" the user set
@@ -56,18 +56,38 @@ class Problem:
     alpha: float | None = None
     treatment: Treatment | None = None
     pair: Pair | None = FIRST  # None for all the arms together, which read as the first
-    samples: Mapping[Pair, Sample] = dataclasses.field(default_factory=dict)  # of several arms
-    outcomes: Outcomes | None = None
-    averages: Mapping[tuple[Pair, str], tuple[float, float]] = dataclasses.field(
-        default_factory=dict
-    )
     held_out: Fresh | None = None
     choices: tuple[str, ...] = ()  # that `discover` made, in words
 
     @property
     def pairs(self) -> list[Pair]:
         """The comparisons that are shown."""
-        return [self.pair] if self.pair else [pair for pair in self.samples if not pair[1]]
+        if self.pair or self.treatment is None:
+            return [self.pair or FIRST]
+        return [pair for pair in self.treatment.pairs if not pair[1]]
+
+    @functools.cached_property
+    def moments(self) -> Moments:
+        return self.evidence.sample(self.pairs[0]).moments
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        """Errors that rest on few rows are drawn towards the model's variance, without clusters."""
+        sample, family = self.evidence.sample(self.pairs[0]), self.family
+        if family is None:
+            return sample
+        clustering = (
+            1 if "variance" in self.given else self.evidence.dispersion.clustering(self.design)
+        )
+        variances = family.unit_variances(sample.moments) / clustering
+        return (sample.with_common if family.has_variance else sample.with_known)(variances)
+
+    @property
+    def has_robust_errors(self) -> bool:
+        """In intervals and draws. Counts tell their own variance, and a given one is trusted."""
+        sandwich = self.sample.sandwich
+        is_estimated = self.family is not None and self.family.has_variance and not self.given
+        return bool(sandwich.clusters) or (is_estimated and sandwich.satterthwaite is not None)
 
     @property
     def arms(self) -> list[Any]:
@@ -77,15 +97,15 @@ class Problem:
         return [names[place] for place in places if names]
 
     def comparing(self, pair: Pair) -> "Problem":
-        assert self.treatment is not None
-        moments, noise = compared(self.samples, pair)
+        """The same scores, with the estimates of one arm against another."""
+        if self.treatment is None or self.treatment.effects == 1:
+            return self
+        moments = self.evidence.sample(pair).moments
         factors = np.nan_to_num(ratio(self.likelihood.weight, self.moments.weight), nan=1)
         contrast = direction(pair, self.treatment.effects)
         likelihood = arms.compare(self.likelihood, contrast, moments.weight * factors)
         effect = self.treatment.words(pair)
-        return dataclasses.replace(
-            self, moments=moments, noise=noise, likelihood=likelihood, pair=pair, effect=effect
-        )
+        return dataclasses.replace(self, likelihood=likelihood, pair=pair, effect=effect)
 
     def marginal(self, kept: Sequence[int]) -> "Problem":
         """Summed over the other features, for reading partitions that cut none of those."""
@@ -101,28 +121,8 @@ class Problem:
         return dataclasses.replace(
             self,
             design=dataclasses.replace(design, cells=represented[first]),
-            moments=self.moments.summed(place),
+            evidence=Evidence({self.pairs[0]: self.sample.summed(place)}, self.evidence.dispersion),
             likelihood=dataclasses.replace(self.likelihood, totals=totals),
-            noise=self.noise.summed(place, self.common, self.noise.plain(self.moments)),
-        )
-
-    @functools.cached_property
-    def common(self) -> np.ndarray:
-        """[K] the variance of each cell's score under the model, apart from any clustering."""
-        moments, law = self.moments, self.law
-        if law is None:
-            return Sample(moments, self.noise).common
-        # A count tells its own variance.
-        means = (
-            moments.estimates
-            if isinstance(law, Gamma)
-            else np.full(len(moments.rows), moments.mean)
-        )
-        clustering = self.noise.clustering(moments, self.design, needed=False)
-        return (
-            moments.weight
-            * law.unit_variances(moments, means)
-            / (1 if "variance" in self.given else clustering)
         )
 
     @property
@@ -133,8 +133,10 @@ class Problem:
         )
 
     @functools.cached_property
-    def law(self) -> Law | None:
-        return law(self.likelihood, self.g)
+    def family(self) -> Family | None:
+        """None for a user's own model."""
+        family = family_of(self.likelihood.rule)
+        return family(self.likelihood, self.g) if family else None
 
     @functools.cached_property
     def blocks(self) -> list[Block]:

@@ -8,9 +8,9 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.arrays import segment_sums
-from rps_jax._design.design import Design
 from rps_jax._geometry.switches import adjacent, has_chains, is_connected
 from rps_jax._results.members import Members
+from rps_jax._study.design import Design
 
 
 @dataclasses.dataclass(frozen=True)

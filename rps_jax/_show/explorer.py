@@ -11,9 +11,9 @@ import numpy as np
 from rps_jax._analyses.reading import Reading
 from rps_jax._base.arrays import ratio
 from rps_jax._base.words import counted, percent
+from rps_jax._findings.findings import Findings
 from rps_jax._results.by_arm import names as arm_names
 from rps_jax._results.members import Members
-from rps_jax._show.findings import Findings
 from rps_jax._show.markup import Markup, table, tag
 
 _MOST_MEMBERS = 3000
@@ -27,7 +27,7 @@ def explorer(rps: Reading, arms: Sequence[Findings]) -> Markup:
     affordable = min(_MOST_NUMBERS // len(names), 2**23 // len(group), _MOST_MEMBERS) // len(arms)
     members = rps._members[: max(2, affordable)].copy()
     held, (cut_names, cuts, others) = float(rps.weights[: len(members)].sum()), _cuts(members)
-    estimates = np.hstack([_estimates(members.on(arm._problem), group, len(names)) for arm in arms])
+    estimates = np.hstack([_estimates(members.on(arm.problem), group, len(names)) for arm in arms])
     if len(arms) > 1:
         names = [f"{arm}: {name}" for arm in arm_names(rps._problem) for name in names]
     spread = np.nanmax(np.abs(estimates - np.nanmean(estimates)), initial=0)

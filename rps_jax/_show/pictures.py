@@ -20,8 +20,8 @@ from rps_jax._analyses.inference import Inference
 from rps_jax._analyses.reading import Reading
 from rps_jax._base.errors import CannotShowError
 from rps_jax._base.words import counted
+from rps_jax._findings.findings import Findings
 from rps_jax._results.partition import Partition
-from rps_jax._show.findings import Findings
 from rps_jax._show.markup import Markup, tag
 from rps_jax.plot._canvas import AS_TYPED, Elastic
 from rps_jax.plot._estimates import Heatmap
@@ -38,7 +38,7 @@ _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "rps-jax", "font.family": "san
 
 def main_pictures(findings: Findings) -> Iterator[Markup]:
     """Of what holds, for one effect."""
-    rps, design, held = findings._rps, findings._design, findings.held
+    rps, design, held = findings.rps, findings.design, findings.held
     longest = int(
         np.argmax([len(f) * (f.is_ordered and f.role == "ordered") for f in design.features])
     )
@@ -68,11 +68,8 @@ def further_pictures(rps: Inference) -> Iterator[Markup]:
         yield _figure(
             [_image(functools.partial(plot.importance, rps), "Features by importance")], caption
         )
-    if (
-        problem.averages
-        and problem.outcomes is not None
-        and np.count_nonzero(problem.outcomes.histogram.sum(0)) > 2
-    ):
+    overlap, saturated = problem.evidence.overlap, problem.sample.sandwich.saturated
+    if overlap and not saturated and np.count_nonzero(overlap.histogram.sum(0)) > 2:
         caption = (
             "Each arm's rows by their chance of treatment. Effects are known only where the arms "
             "overlap."

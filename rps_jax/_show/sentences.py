@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from rps_jax._base.words import rounded
+from rps_jax._inference.sample import Estimate
 
 
 def signed(value: float, row: Any) -> str:
@@ -26,12 +27,12 @@ def allowed(estimate: float, se: float) -> str:
     return " to ".join(rounded(estimate + side * se, 4 * se, signed=True) for side in (-1.96, 1.96))
 
 
-def confident(row: Any) -> str:
-    """A row with an `estimate` and a confidence interval."""
-    width = row.upper - row.lower
+def confident(estimate: Estimate) -> str:
+    value, _, lower, upper = estimate.columns().values()
+    width = upper - lower
     return (
-        f"{rounded(row.estimate, width, signed=True)} (95% confidence interval "
-        f"{rounded(row.lower, width)} to {rounded(row.upper, width)})"
+        f"{rounded(value, width, signed=True)} (95% confidence interval "
+        f"{rounded(lower, width)} to {rounded(upper, width)})"
     )
 
 

@@ -10,12 +10,15 @@ import pandas as pd
 from rps_jax._analyses import additive
 from rps_jax._analyses.inference import Inference
 from rps_jax._base.words import counted, large, listed, percent, rounded
-from rps_jax._design.feature import Feature, level_name
-from rps_jax._design.rows import describe
-from rps_jax._show.findings import Findings
+from rps_jax._findings.decision import Asked
+from rps_jax._findings.findings import Findings
+from rps_jax._show import cuts, overall
+from rps_jax._show.limits import phrased
 from rps_jax._show.markup import Markup, Section, joined, tag, wrapped
-from rps_jax._show.pools import describe_changes
-from rps_jax._show.verification import Asked, Verification
+from rps_jax._show.runners_up import describe_changes
+from rps_jax._show.verification import Verification
+from rps_jax._study.feature import Feature, level_name
+from rps_jax._study.rows import describe
 
 _METHODS = {"additive": "an additive fit on the features", "learned": "cross-fitted predictions"}
 _RUNNERS_UP = 5
@@ -24,8 +27,7 @@ _NAMED = 6  # features in the title
 
 class Summary:
     def __init__(self, rps: Inference, asked: Asked = Asked()) -> None:  # noqa: B008
-        self._rps, self._problem, self.findings = rps, rps._problem, Findings(rps)
-        self._verification = Verification(rps, asked)
+        self._rps, self._problem, self.findings = rps, rps._problem, Findings(rps, asked)
 
     def title(self) -> str:
         names = [str(feature.name) for feature in self._problem.design.features]
@@ -34,18 +36,7 @@ class Summary:
         return f"{kind} set of {self._problem.subject} by {features}"
 
     def warning(self) -> str | None:
-        rps = self._rps
-        if rps.complete:
-            return None
-        best = (
-            f"its best may be up to {rps.gap:.1f} in log posterior from the true best"
-            if rps.gap
-            else "its best is the true best"
-        )
-        return (
-            "The search did not finish, so this set is partial: members may be missing, and "
-            f"{best}."
-        )
+        return next((phrased(c) for c in self.findings.caveats if c.kind == "partial"), None)
 
     def as_text(self) -> str:
         lines = [self.title(), *(["", wrapped(warning)] if (warning := self.warning()) else [])]
@@ -95,10 +86,8 @@ class Summary:
     def checks(self) -> list[Section]:
         if not len(self._rps):
             return []
-        each, differs = self._verification, any(arm.held.n_pools > 1 for arm in self.findings.arms)
-        return list(
-            filter(None, (each.features(), each.fresh_rows(), each.decision(differs=differs)))
-        )
+        each = Verification(self.findings)
+        return list(filter(None, (each.features(), each.fresh_rows(), each.decision())))
 
     @functools.cached_property
     def details(self) -> list[Section]:
@@ -140,7 +129,7 @@ class Summary:
             "map_pools": pools,
         }
         if len(rps):
-            confirmed, policy = self._verification.confirmation, self._verification.policy
+            confirmed, decision = self.findings.confirmation, self.findings.decision
             rival = None if additive.why_none(self._problem) else rps.additive()
             record |= {
                 "importance": _records(rps._importance),
@@ -148,7 +137,7 @@ class Summary:
                 "additive": rival and vars(rival) | {"table": _records(rival.table)},
                 "confirmation": confirmed
                 and vars(confirmed) | {"pools": _records(confirmed.pools)},
-                "policy": None if policy is None else _records(policy),
+                "policy": decision and _records(decision.policy),
             }
         return json.dumps(_steady(record), allow_nan=False, default=str)
 
@@ -162,20 +151,38 @@ class Summary:
 
     @functools.cached_property
     def _sections(self) -> list[Section]:
-        return [Section(*each) for each in self.findings.sections().items()]
+        findings, sections = self.findings, {}
+        if len(self._rps):
+            first = (overall.effects, overall.untreated, overall.gradual, overall.test)
+            opening = [sentence for part in first for sentence in part(findings)]
+            each = (
+                s for arm in findings.arms for s in (*cuts.subgroups(arm), *cuts.differences(arm))
+            )
+            sections = {
+                "What holds across the set": [
+                    *opening,
+                    *dict.fromkeys(each),
+                    *cuts.pooled_away(findings),
+                ],
+                "What the set agrees to pool": list(cuts.agreements(findings)),
+                "Where its members disagree": list(cuts.disagreements(findings)),
+            }
+        limits = [phrased(caveat) for caveat in findings.caveats if caveat.kind != "partial"]
+        sections["What limits these conclusions"] = limits
+        return [Section(title, sentences) for title, sentences in sections.items() if sentences]
 
     @property
     def _choices(self) -> list[Section]:
         return [Section("What discover chose", self._problem.choices)] * bool(self._problem.choices)
 
     def _best(self) -> Section:
-        rps, rows, has_arms = self._rps, [], self._problem.outcomes is not None
+        rps, rows, has_arms = self._rps, [], self._problem.evidence.overlap is not None
         for arm in self.findings.arms:
             pools = arm.pools
             width = (
                 (pools["upper"] - pools["lower"]).median() if pools["lower"].notna().any() else 0
             )
-            prefix = "" if self._problem.pair else f"{level_name(arm._problem.arms[0])}: "
+            prefix = "" if self._problem.pair else f"{level_name(arm.problem.arms[0])}: "
             for pool in pools.itertuples():
                 ends = " to ".join(rounded(end, width) for end in (pool.lower, pool.upper))
                 untreated = [rounded(pool.untreated, width)] if has_arms else []
@@ -229,9 +236,7 @@ class Summary:
         across = listed([str(design.features[m].name) for m in design.pool_across])
         cap, method, held_out = problem.prior.max_pools, problem.adjusting.method, problem.held_out
         adjusted = [*[_METHODS.get(method, method)] * (method != "cells"), *problem.covariates]
-        aside = (
-            f"; {next(iter(held_out.samples.values())).moments.n:,} held out" if held_out else ""
-        )
+        aside = f"; {held_out.evidence.first.moments.n:,} held out" if held_out else ""
         treatment = problem.treatment
         facts = [
             ("Rows", f"{rps.n:,} used, {why}{aside}"),

@@ -2,51 +2,25 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
 
 import pandas as pd
 
-from rps_jax._analyses.inference import Inference
 from rps_jax._base.words import counted, listed, percent, rounded
-from rps_jax._design.feature import level_name
-from rps_jax._results.confirmation import Confirmation
+from rps_jax._findings.findings import Findings
 from rps_jax._show.markup import Section
-from rps_jax._show.pools import describe_pools
 from rps_jax._show.sentences import chance, p_value
+from rps_jax._study.feature import level_name
 
 _FEATURES_SHOWN, _POOLS_SHOWN = 10, 12
 
 
-class Asked(NamedTuple):
-    """`confirm`'s arguments."""
-
-    rows: Any = None
-    cost: Any = 0
-    lowest: bool = False
-
-
 class Verification:
-    def __init__(self, rps: Inference, asked: Asked) -> None:
-        self._rps, self._problem, self._asked = rps, rps._problem, asked
-
-    @functools.cached_property
-    def confirmation(self) -> Confirmation | None:
-        rows, cost, lowest = self._asked
-        if rows is None and (self._problem.held_out is None or self._problem.law is None):
-            return None
-        return self._rps.confirm(rows, cost=cost, lowest=lowest)
-
-    @functools.cached_property
-    def policy(self) -> pd.DataFrame | None:
-        treatment, (_, cost, lowest) = self._problem.treatment, self._asked
-        return (
-            self._rps.policy(cost, lowest=lowest)
-            if cost or lowest or (treatment and treatment.arms)
-            else None
-        )
+    def __init__(self, findings: Findings) -> None:
+        self._findings, self._rps = findings, findings.rps
+        self._problem, self._asked = findings.problem, findings.asked
 
     def features(self) -> Section | None:
-        table = self._rps._importance
+        table = self._findings.tests
         if len(table) < 2:
             return None
         rows = []
@@ -80,7 +54,7 @@ class Verification:
         )
 
     def fresh_rows(self) -> Section | None:
-        if (found := self.confirmation) is None:
+        if (found := self._findings.confirmation) is None:
             return None
         source = "held-out" if self._asked.rows is None else "other"
         words = (
@@ -106,36 +80,23 @@ class Verification:
         header = ("pool", "rows", "first", "fresh", "95% interval")
         return Section("On fresh rows", [words], [header, *rows], self._left_out())
 
-    def decision(self, *, differs: bool) -> Section | None:
+    def decision(self) -> Section | None:
         """Unless it is asked for, only where there is a choice to make, or a way to check it."""
-        if not (differs or self._problem.pair is None or self.confirmation or any(self._asked[1:])):
+        findings, rows = self._findings, []
+        differs = any(arm.held.n_pools > 1 for arm in findings.arms)
+        if not (differs or len(findings.arms) > 1 or findings.confirmation or any(self._asked[1:])):
             return None
-        if (policy := self.policy) is None or self._problem.treatment is None:
+        if (decision := findings.decision) is None:
             return None
-        (_, cost, lowest), treatment = self._asked, self._problem.treatment
-        costs = (
-            listed([f"{value:g} for {arm}" for arm, value in cost.items()])
-            if isinstance(cost, dict)
-            else f"{cost:g}"
-        )
-        aim = f"{'less' if lowest else 'more'} {self._problem.outcome}"
-        given = f"If {aim} is better, and treatment {f'costs {costs}' if cost else 'is free'}"
-        arms, rows = policy.iloc[:, -3].map(level_name), []
-        if arms.nunique() == 1:
-            sentences = [f"{given}, {treatment.name} = {arms.iloc[0]} is best for everyone."]
-        else:
-            sentences = [f"{given}, the best arm differs by pool."]
+        sentences = [advice(findings)]
+        if len(decision.arms) > 1:
+            choices = decision.policy.iloc[:, len(findings.design.features) + 1 :]
             for pool, name in self._shown.items():
-                probability, gain = policy.iloc[pool, -2:]
-                rows.append(
-                    (
-                        name,
-                        arms[pool],
-                        percent(min(probability, 0.9999)) if probability >= 0 else "–",
-                        rounded(gain, policy.iloc[:, -1].max() / 2, signed=True),
-                    )
-                )
-        if rows and (found := self.confirmation) and math.isfinite(found.gain):
+                arm, probability, gain, *_ = choices.iloc[pool]
+                sure = percent(min(probability, 0.9999)) if probability >= 0 else "–"
+                size = rounded(gain, choices.iloc[:, 2].max() / 2, signed=True)
+                rows.append((name, level_name(arm), sure, size))
+        if rows and (found := self._findings.confirmation) and math.isfinite(found.gain):
             gain, se = (rounded(value, 4 * found.gain_se) for value in (found.gain, found.gain_se))
             sentences.append(
                 f"On the fresh rows, that gains {gain} ± {se} a row over giving everyone the one "
@@ -151,8 +112,36 @@ class Verification:
         best = self._rps.map
         sizes = pd.Series(self._problem.moments.rows).groupby(best._occupied).sum()
         pools = sorted(sizes.nlargest(_POOLS_SHOWN).index)
-        return dict(zip(pools, describe_pools(best, pools)))
+        return dict(zip(pools, best._where(pools)))
 
     def _left_out(self) -> list[str]:
         more = self._rps.map.n_pools - len(self._shown)
         return [f"{counted(more, 'smaller pool')} not shown."] * (more > 0)
+
+
+def advice(findings: Findings) -> str:
+    """An arm is called the best only if the data can tell it from the others."""
+    decision, treatment, (_, cost, lowest) = (
+        findings.decision,
+        findings.problem.treatment,
+        findings.asked,
+    )
+    assert decision is not None
+    assert treatment is not None
+    if isinstance(cost, dict):
+        price = "costs " + listed([f"{value:g} for {arm}" for arm, value in cost.items()])
+    else:
+        price = f"costs {cost:g}" if cost else "is free"
+    aim = f"{'less' if lowest else 'more'} {findings.problem.outcome}"
+    given, arm = f"If {aim} is better, and treatment {price}", level_name(decision.arms[0])
+    if len(decision.arms) > 1 and decision.is_clear:
+        return f"{given}, the best arm differs by pool."
+    if len(decision.arms) > 1:
+        return f"{given}, the leading arm changes from pool to pool, but that is not certain."
+    sure = percent(min(decision.least, 0.9999))
+    if decision.is_clear:
+        return f"{given}, {treatment.name} = {arm} is best for everyone, with probability {sure}."
+    return (
+        f"{given}, {treatment.name} = {arm} leads, but not clearly: the chance that no other arm "
+        f"beats it is as low as {sure}."
+    )

@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from rps_jax._base.errors import CannotShowError
-from rps_jax._design.feature import level_name
+from rps_jax._study.feature import level_name
 
 # Okabe and Ito's colours, then some of Paul Tol's. Both sets are safe for colour-blind readers.
 COLOURS = (

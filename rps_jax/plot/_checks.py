@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from rps_jax._analyses.inference import Inference
 from rps_jax._base import checks
 from rps_jax._base.errors import CannotShowError
-from rps_jax._design.average import BINS
-from rps_jax._design.feature import level_name
+from rps_jax._inference.overlap import BINS
+from rps_jax._study.feature import level_name
 from rps_jax.plot._canvas import (
     AS_TYPED,
     BLUE,
@@ -52,7 +52,7 @@ def importance(rps: Inference, *, most: int = 20, ax: Axes | None = None) -> Axe
 
 def overlap(rps: Inference, *, ax: Axes | None = None) -> Axes:
     """Each arm's rows, by their chance of being in any arm but the baseline."""
-    treatment, outcomes = rps._problem.treatment, rps._problem.outcomes
+    treatment, outcomes = rps._problem.treatment, rps._problem.evidence.overlap
     if treatment is None or outcomes is None:
         raise CannotShowError(
             "The overlap needs effect_of= with two or more arms. A set that was saved in format 1 "

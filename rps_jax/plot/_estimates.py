@@ -21,8 +21,8 @@ from rps_jax._analyses.reading import Reading
 from rps_jax._base.arrays import ratio
 from rps_jax._base.errors import CannotShowError
 from rps_jax._base.words import listed, rounded
-from rps_jax._design.feature import Feature
 from rps_jax._results.partition import Partition
+from rps_jax._study.feature import Feature
 from rps_jax.plot._canvas import AS_TYPED, axes, each_arm, inches
 
 _MOST_PANELS = 8

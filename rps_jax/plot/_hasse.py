@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 from rps_jax._analyses.reading import Reading
 from rps_jax._base.errors import CannotShowError
 from rps_jax._base.words import figure
-from rps_jax._design.design import Design
 from rps_jax._results.partition import Partition
+from rps_jax._study.design import Design
 from rps_jax.plot._canvas import AS_TYPED, COLOURS, axes, title
 
 _NAMED_CELLS, _MOST_CELLS = 48, 2000

@@ -13,7 +13,7 @@ from scipy.cluster import hierarchy
 from rps_jax._analyses.reading import Reading
 from rps_jax._analyses.tables import BINS
 from rps_jax._base.errors import CannotShowError
-from rps_jax._design.feature import level_name
+from rps_jax._study.feature import level_name
 from rps_jax.plot._canvas import AS_TYPED, axes, check_rows, inches, name_ticks, row_names, title
 
 _MOST_ROWS = 150

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rps_jax._design.columns import Columns, gram
+from rps_jax._nuisance.columns import Columns, gram
 
 
 @pytest.mark.parametrize("weighted", [False, True])

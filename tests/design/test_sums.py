@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rps_jax._design.sums import sum_by
+from rps_jax._study.sums import sum_by
 
 
 @given(seed=st.integers(0, 99))

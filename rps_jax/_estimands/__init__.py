@@ -1,0 +1,1 @@
+"""One file for each kind of thing that pools may share. Each gives the rows' `Scores`."""

@@ -1,0 +1,1 @@
+"""Predictions of one column from the others: by cells, additive, or learned."""
