@@ -114,8 +114,13 @@ def discover(path: str) -> Record:
 
 def simulations(kind: str, name: str, runs: int, rows: int = 0) -> Record:
     import findings
+    import inference
 
-    designs = {"tests": findings.TESTS, "confirmations": findings.CONFIRMATIONS}.get(kind)
+    designs = {
+        "tests": findings.TESTS,
+        "confirmations": findings.CONFIRMATIONS,
+        "inference": inference.DESIGNS,
+    }.get(kind)
     design = designs[name] if designs else functools.partial(findings.predicted, name, rows)
     return findings.mean(design, runs)
 

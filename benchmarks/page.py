@@ -124,6 +124,15 @@ def _rates(columns: dict[str, str], designs: Results) -> str:
 
 
 _tests = functools.partial(_rates, {"p": "smallest `p` under 0.05", "split": "the MAP splits"})
+_inference = functools.partial(
+    _rates,
+    {
+        "average": "`average_effect`",
+        "subgroups": "`subgroups`",
+        "p": "smallest `p` under 0.05",
+        "split": "the MAP splits",
+    },
+)
 _confirmations = functools.partial(_rates, {"covers": "`confirm` covers"})
 _accuracy = functools.partial(
     _rates,

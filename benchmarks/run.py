@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import findings
+import inference as crossing
 import page
 import pandas as pd
 import problems
@@ -95,6 +96,15 @@ def simulations(designs: dict[str, dict[str, Any]]) -> Rows:
 def tests() -> Rows:
     return simulations(
         {name: {"kind": "tests", "name": name, "runs": 400} for name in findings.TESTS}
+    )
+
+
+def inference() -> Rows:
+    return simulations(
+        {
+            name: {"kind": "inference", "name": name, "runs": 100 if "learned" in name else 200}
+            for name in crossing.DESIGNS
+        }
     )
 
 
@@ -231,7 +241,17 @@ def main() -> None:
     flags = parser.parse_args()
     suites: dict[str, Callable[[], Rows]] = {
         f.__name__: f
-        for f in (speed, wide, tests, accuracy, confirmations, calibration, runtime, rows)
+        for f in (
+            speed,
+            wide,
+            inference,
+            tests,
+            accuracy,
+            confirmations,
+            calibration,
+            runtime,
+            rows,
+        )
     }
     if flags.cases:
         suites |= {

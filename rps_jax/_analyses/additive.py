@@ -237,7 +237,7 @@ class AdditiveModel:
         return found
 
     def _weigh(self, terms: tuple[Term, ...], explained: float, rank: int, among: int) -> Account:
-        """Under the hyper-g prior of docs/findings.md, as one `among` so many accounts."""
+        """Under the hyper-g prior of docs/statistics.md, as one `among` so many accounts."""
         g = np.geomspace(2, max(2, self._problem.moments.n), 12)
         prior, shrinkage = g * (1 + g) ** -1.5, g / (1 + g)
         logs = shrinkage * explained / (2 * self._variance) + np.log(prior / prior.sum())

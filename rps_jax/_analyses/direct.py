@@ -39,7 +39,7 @@ def direct(problem: Problem, quantity: Quantity) -> dict[str, np.ndarray]:
 def lack_of_fit(problem: Problem, fitted: np.ndarray) -> pd.DataFrame:
     """For each feature, an F test of the residuals of `fitted` [K] between its levels."""
     moments, sandwich, family, rows = problem.moments, problem.sample.sandwich, problem.family, []
-    dispersion = problem.evidence.dispersion
+    dispersion = problem.dispersion
     residuals = np.nan_to_num(moments.weight * (moments.estimates - fitted))
     variances = np.full(len(fitted), np.nan)
     if family:

@@ -1,12 +1,13 @@
 """The questions that a referee asks of a set."""
 
 import functools
+from collections.abc import Hashable, Iterable
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from rps_jax._analyses import effects, importance
+from rps_jax._analyses import effects, importance, subgroups
 from rps_jax._analyses.additive import Additive
 from rps_jax._analyses.reading import Reading, for_each_arm
 from rps_jax._base import checks
@@ -46,6 +47,31 @@ class Inference(Reading):
         return effects.average(
             self._problem, target, checks.number("interval", interval, above=0, below=1)
         )
+
+    def subgroups(
+        self, features: Iterable[Hashable] | None = None, *, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """A row for each level of each feature, with the direct effect there, or else the mean.
+
+        The `estimate` averages over the level's `rows`, as `average_effect` does over all, with a
+        confidence interval. `p` is the feature's usual test of equal levels, and `p_adjusted` is
+        the one from `importance`. `pooled` is the set's estimate for the same rows.
+        """
+        interval = checks.number("interval", interval, above=0, below=1)
+        if self._problem.family is None:
+            raise ValueError(
+                f"subgroups() needs standard errors, which {self._problem.likelihood.name} in "
+                "model= does not define. Use cells(average=...)."
+            )
+        places = [
+            self._design.index(name, "features") for name in checks.names("features", features)
+        ]
+        if features is not None and not places:
+            raise ValueError("features= must name at least one feature, or be None for all.")
+        adjusted = dict(zip(self._importance["feature"], self._importance["p"]))
+        asked = places or range(len(self._design.features))
+        tables = [subgroups.table(arm._thinned, asked, adjusted, interval) for arm in self._arms]
+        return by_arm(self._problem, tables)
 
     def arm(self, name: Any, baseline: Any = None) -> Self:
         """The same members, read as a set with one effect: of this arm against `baseline`."""

@@ -31,7 +31,7 @@ def adjustment(
 ) -> dict[str, Any]:
     """`adjust`, `absorb` and `covariates`, where they should change. `rows` is what each counts."""
     if given["effect_of"] is None:
-        is_sparse = rows.sum() < _ROWS_IN_A_CELL * grid.cells and given.get("exposure") is None
+        is_sparse = rows.sum() < _ROWS_IN_A_CELL * grid.size and given.get("exposure") is None
         return {"adjust": "additive"} if is_sparse and "adjust" not in given else {}
     absorbed, covariates = (checks.names(key, given.get(key)) for key in ("absorb", "covariates"))
     treatment, chosen = Raw.of(table.column(given["effect_of"], "effect_of")), dict[str, Any]()

@@ -21,6 +21,7 @@ class Dispersion:
     clusters: str | None = None  # the column's name
     by_feature: np.ndarray | None = None  # [M] each one's own variance; NaN with too few clusters
     collinearity: np.ndarray | None = None  # [M] with covariates that the sandwich leaves out
+    effective_rows: float = np.inf  # (Σ u²)² / Σ u⁴, for the scores u of an effect
 
     @property
     def variance(self) -> float:

@@ -142,7 +142,14 @@ def _dispersion(scores: Scores, moments: Moments, errors: np.ndarray, degrees: i
     if rows.treatment:  # the loss of an effect leaves out the baselines
         spread = rows.total((rows.outcome - rows.mean(rows.outcome)) ** 2).sum()
     fallback = float(spread) / max(rows.n - 1, 1) or math.ulp(1.0)
-    return Dispersion(plain / degrees if degrees else 0.0, fallback, degrees, inflation)
+    dispersion = Dispersion(plain / degrees if degrees else 0.0, fallback, degrees, inflation)
+    if scores.regressors is None or not error:
+        return dispersion
+    squares = np.square(scores.regressors * scores.residuals).sum(0)
+    squares *= (1 if rows.weights is None else rows.weights**2) / (squares.max() or 1)
+    counted = squares if rows.counts is None else squares * rows.counts
+    effective = float(counted.sum() ** 2 / (counted @ squares or 1))
+    return dataclasses.replace(dispersion, effective_rows=effective)
 
 
 def _arm_sums(scores: Scores, errors: np.ndarray) -> ArmSums:

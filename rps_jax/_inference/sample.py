@@ -66,7 +66,7 @@ class Sample:
     def covariance(self, sums: sparse.csr_array) -> np.ndarray:
         """[X, K] -> [X, X]"""
         covariance = self.sandwich.root(self._loadings(sums)).covariance
-        if self.sandwich.coefficients is None:
+        if self.sandwich.coefficients is None or self.sandwich.as_saved:
             return covariance
         scales = np.nan_to_num(ratio(self.errors(sums), np.sqrt(covariance.diagonal())))
         return covariance * np.outer(scales, scales)

@@ -104,6 +104,7 @@ class Sandwich:
     independent: np.ndarray | None = None  # [K] stands for `own` and `common` in summed cells
     is_known: bool = False  # whether `common` follows from the means, as for counts
     as_saved: bool = False  # in format 3 or earlier, whose sets keep the errors that they had
+    by_feature: np.ndarray | None = None  # as saved: each comparison had its own `Dispersion`
 
     @property
     def all_degrees(self) -> float:
@@ -176,6 +177,7 @@ class Sandwich:
             own=self.own * factors**2,
             common=self.common * factors**2,
             squares=self.squares * factors**2,
+            coefficients=None,
             clusters=self.clusters and self.clusters.mapped(lambda m: m.multiply(factors).tocsr()),
         )
 
@@ -203,6 +205,7 @@ class Sandwich:
             satterthwaite=None if self.satterthwaite is None else self.satterthwaite @ adding,
             clusters=self.clusters and self.clusters.mapped(lambda m: m @ adding),
             independent=own,
+            by_feature=self.by_feature,
         )
 
     def _clusters_about(self, step: np.ndarray) -> Clusters | None:

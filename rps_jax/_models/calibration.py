@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from rps_jax._base import checks
 from rps_jax._base.arrays import ratio
 from rps_jax._inference.evidence import Evidence
 from rps_jax._inference.resampling import Splits
@@ -11,6 +12,8 @@ from rps_jax._inference.sample import Sample
 from rps_jax._models.family import Family
 from rps_jax._nuisance.regression import collinearity
 from rps_jax._study.rows import Rows
+
+_FEW_ROWS = 4
 
 
 def calibrated(rows: Rows, evidence: Evidence, family: Family, alpha: float, seed: int) -> float:
@@ -24,6 +27,12 @@ def calibrated(rows: Rows, evidence: Evidence, family: Family, alpha: float, see
         evidence.first.moments,
     )
     effects = rows.treatment.effects if rows.treatment else 0
+    if effects and evidence.dispersion.effective_rows < min(_FEW_ROWS, moments.n / 50):
+        checks.warn(
+            "A handful of rows carry nearly all the noise in the effect, as rare events or extreme "
+            "values in a small arm do. A pool can isolate them, so alpha= may not hold. Keep pools "
+            "large with min_rows=, and trust only the cuts that survive a test."
+        )
     gains: list[np.ndarray] = []
     for place in range(likelihood.parameters):
         sample = samples[place % len(samples)]

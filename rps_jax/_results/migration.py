@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rps_jax._base.arrays import ratio
 from rps_jax._inference.dispersion import Dispersion
 from rps_jax._inference.evidence import Evidence
 from rps_jax._inference.moments import Moments
@@ -45,7 +46,13 @@ def with_averages(problem: Problem) -> Problem:
                     sparse.csr_array(shares[None] / (shares.sum() or 1))
                 )
                 averages[pair, target] = Estimate(*(float(each[0]) for each in estimate))
-    return dataclasses.replace(problem, evidence=dataclasses.replace(evidence, averages=averages))
+    by_rows = {
+        pair: each.reweighted(np.nan_to_num(ratio(each.moments.mass, each.moments.weight)))
+        for pair, each in evidence.samples.items()
+        if problem.effect and each.sandwich.saturated and each.sandwich.squares is not None
+    }
+    evidence = dataclasses.replace(evidence, averages=averages, by_rows=by_rows)
+    return dataclasses.replace(problem, evidence=evidence)
 
 
 def _from_version_1(content: Content) -> Content:
@@ -178,5 +185,6 @@ def _sample(sums: Content, noise: Content) -> Sample:
         clusters,
         coefficients,
         as_saved=True,
+        by_feature=noise.get("by_feature"),
     )
     return Sample(moments, sandwich)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rps_jax._base.arrays import ratio, segment_sums
+from rps_jax._inference.dispersion import Dispersion
 from rps_jax._inference.evidence import Evidence
 from rps_jax._inference.moments import Moments
 from rps_jax._inference.sample import Sample
@@ -70,15 +71,21 @@ class Problem:
     def moments(self) -> Moments:
         return self.evidence.sample(self.pairs[0]).moments
 
+    @property
+    def dispersion(self) -> Dispersion:
+        shared, own = (
+            self.evidence.dispersion,
+            self.evidence.sample(self.pairs[0]).sandwich.by_feature,
+        )
+        return shared if own is None else dataclasses.replace(shared, by_feature=own)
+
     @functools.cached_property
     def sample(self) -> Sample:
         """Errors that rest on few rows are drawn towards the model's variance, without clusters."""
         sample, family = self.evidence.sample(self.pairs[0]), self.family
         if family is None:
             return sample
-        clustering = (
-            1 if "variance" in self.given else self.evidence.dispersion.clustering(self.design)
-        )
+        clustering = 1 if "variance" in self.given else self.dispersion.clustering(self.design)
         variances = family.unit_variances(sample.moments) / clustering
         return (sample.with_common if family.has_variance else sample.with_known)(variances)
 

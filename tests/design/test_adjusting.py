@@ -50,6 +50,7 @@ def test_the_r_loss_and_its_variance(treatment, more):
     if "propensity" in more:
         more = {"propensity": {"a": 0.3, "b": 0.35} if treatment == "arm" else 0.6}
         t = given - ([0.3, 0.35] if treatment == "arm" else 0.6)
+        y, rank = y / (1 - np.einsum("ij,ji->i", x, np.linalg.pinv(x))), 0
     errors, size = least_squares(t, y, weights)[1], t.shape[1]
     variance = np.sum((t.T * weights * errors) ** 2) / np.sum(t.T**2 * weights)
     variance *= 900 / (900 - rank - size)
@@ -140,19 +141,15 @@ def test_each_average_has_its_own_weights():
 
 
 @pytest.mark.parametrize("adjust", ["additive", "cells"])
-def test_a_known_propensity_does_not_shrink_the_averages(adjust):
+def test_a_known_propensity_shrinks_no_effect(adjust):
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"x0": np.arange(1200) % 2, "x1": np.arange(1200) % 3})
     frame = frame.assign(site=np.arange(1200) // 6, t=random.integers(2, size=1200))
     frame["y"] = 5 * frame.t + frame.site % 7 + random.normal(size=1200)
-    with pytest.warns(UserWarning, match=r"takes about 1[67]\.\d% off every pool's effect"):
-        rps = fit(frame, adjust=adjust, absorb=["site"], propensity=0.5)
+    rps = fit(frame, adjust=adjust, absorb=["site"], propensity=0.5)
     regression = sm.OLS.from_formula("y ~ t + C(site) + C(x0) * C(x1)", frame).fit()
-    assert rps.predict(frame).mean() < 4.5
-    for found in (
-        *map(rps.average_effect, ("all", "treated", "overlap")),
-        rps.confirm(frame).pools,
-    ):
+    assert rps.predict(frame).mean() == pytest.approx(5, abs=0.25)  # 4.2, with the row left in
+    for found in map(rps.average_effect, ("all", "treated", "overlap")):
         assert_allclose(found["estimate"], regression.params["t"], atol=0.02)
         assert_allclose(found["se"], regression.bse["t"], rtol=0.05)
 

@@ -182,7 +182,7 @@ def test_fixed_effects_may_be_numbers_nested_or_many():
         fit(frame, covariates="village", levels={"village": range(30)}).scores, expected
     )
     pairs = trial(60_000).assign(pair=np.arange(60_000) // 2)
-    assert fit(pairs, absorb="pair", top=1)._problem.noise.degrees == 30_000 - 11
+    assert fit(pairs, absorb="pair", top=1)._problem.dispersion.degrees == 30_000 - 11
 
 
 def test_a_treatment_in_words():

@@ -210,7 +210,7 @@ def test_format_version_2_opens_whole():
 
 
 def version_3_study():
-    """What `formats/version-3.rps` was fitted to: all that format 3 added."""
+    """What the files of formats 3 and 4 were fitted to."""
     frame = table((4, 3, 2, 3, 3, 25), 500, 9, weights=True)
     frame["x1"] = frame.x1.where(frame.index % 9 > 0)
     frame["x4"] = np.array(["control", "a", "b"])[frame.x4]
@@ -229,21 +229,30 @@ def version_3_study():
     }
 
 
-def test_format_version_3_opens_whole():
-    frame, arguments = version_3_study()
-    old = rps_jax.load(FORMATS / "version-3.rps")
-    new = rps_jax.fit(frame, **arguments | {"alpha": None, "penalty": old.penalty})
-    studies.same_sets(old, new, frame)
-    assert old.coverage == pytest.approx(new.coverage)
-    for question in (
-        lambda rps: rps.importance(),
-        lambda rps: rps.average_effect("treated"),
-        lambda rps: rps.confirm().pools,
-        lambda rps: rps.confirm(frame).pools,
-        lambda rps: rps.policy(),
-        lambda rps: rps.predict(frame, interval=0.9, blend=True),
-    ):
-        pd.testing.assert_frame_equal(question(old), question(new))
+def numbers(rps):
+    """What `formats/version-N.json` recorded of that file, when it was written."""
+    frame = version_3_study()[0].head(10)
+    tables = {
+        "importance": rps.importance()[["probability", "p", "direct"]],
+        "average": rps.average_effect("treated")[["estimate", "se", "lower"]],
+        "confirmed": rps.confirm().pools[["estimate", "se", "lower"]],
+        "policy": rps.policy()[["probability", "gain"]],
+        "cells": rps.cells()[["mean", "lower", "direct_se"]].head(20),
+        "predicted": rps.predict(frame, interval=0.9, blend=True),
+        "members": pd.DataFrame({"score": rps.scores, "coverage": rps.coverage}),
+    }
+    return {name: table.to_numpy(float).ravel().tolist() for name, table in tables.items()}
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_later_formats_open_with_their_numbers(version):
+    rps = rps_jax.load(FORMATS / f"version-{version}.rps")
+    recorded = json.loads((FORMATS / f"version-{version}.json").read_text())
+    for copy in (rps, pickle.loads(pickle.dumps(rps))):
+        for name, values in numbers(copy).items():
+            np.testing.assert_allclose(values, recorded[name], rtol=1e-6, atol=1e-9, err_msg=name)
+    assert rps.confirm(version_3_study()[0]).n == 500
+    assert len(rps.subgroups()) == 2 * 13
 
 
 def test_a_pickled_partition_names_no_class():

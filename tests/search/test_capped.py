@@ -85,7 +85,7 @@ def test_a_cap_out_of_reach_is_refused_with_one_that_would_do():
 
 def test_the_summary_says_whether_the_cap_binds():
     study = simulate.trial("step", [5, 4, 2, 2], 20_000)
-    for cap, words in [(1, "max_features=1 binds"), (3, "max_features=3 does not bind")]:
+    for cap, words in [(1, "max_features=1 binds"), (3, "could still act together")]:
         summary = rps_jax.fit(study.table, **study.columns, max_features=cap).summary()
         assert words in " ".join(summary.split())
 

@@ -8,9 +8,9 @@ import studies
 from brute import Study
 from hypothesis import given
 from hypothesis import strategies as st
-from rps_jax._show.pools import describe_changes
 
 import rps_jax
+from rps_jax._show.runners_up import describe_changes
 
 RANDOM = np.random.default_rng(0)
 TABLE = pd.DataFrame(
