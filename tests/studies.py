@@ -18,7 +18,7 @@ from rps_jax._runtime import hardware
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.process import host_device
 
-KERNELS = ["exhaustive", "segments", "boxes"]
+KERNELS = ["dense", "segments", "boxes", "presolve"]
 few = settings(max_examples=settings().max_examples // 4)
 
 

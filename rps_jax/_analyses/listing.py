@@ -125,9 +125,16 @@ class Listing:
 
     @property
     def coverage(self) -> float | None:
-        """The exact share of the whole posterior in the set; None where that is too costly."""
+        """The exact share of the whole posterior in the set; None where that is too costly.
+
+        It is worked out on first use, which under `max_features` may take longer than the search.
+        """
         whole = self._posterior.log_evidence
         return None if whole is None else math.exp(min(0, self._members.log_evidence - whole))
+
+    @property
+    def _quick_coverage(self) -> float | None:
+        return None if self._posterior.is_costly else self.coverage
 
     def estimate_coverage(self, seed: int = 0) -> tuple[float, float]:
         """The coverage and its standard error, which is 0 where it is exact. Else it samples."""

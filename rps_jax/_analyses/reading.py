@@ -247,7 +247,8 @@ class Reading(Listing):
         """Also its probability. Without `coverage`, the set stands for all the partitions."""
         if reason := additive.why_none(self._problem):
             raise ValueError(f"There is no additive account of this set: {reason}.")
-        rival, whole = additive.AdditiveModel(self._problem), self._posterior.log_evidence
+        rival = additive.AdditiveModel(self._problem)
+        whole = None if self._posterior.is_costly else self._posterior.log_evidence
         return rival, float(
             expit(rival.log_evidence - (self._some.log_evidence if whole is None else whole))
         )

@@ -9,6 +9,7 @@ QUIET_SECONDS = 3.0  # a shorter search needs no progress bar
 HOSTS_APART = 0.2  # seconds for which hosts may go without comparing their clocks
 MOST_READINGS = 64  # of the clock in that time, so that a run of slow launches is soon noticed
 PARTIAL_BYTES = 2e8  # enough to make a partial set after a stop
+REMEMBERED_SHAPES = 2**10  # whose work so far is counted
 PAGE = 2**12  # survivors that are fetched from an accelerator at a time
 
 # The search
@@ -19,6 +20,7 @@ UNSAVED_SECONDS = 0.02  # so short a search is simply done again
 CHECKPOINT_PAUSE = 2.0  # seconds between writes, at least
 CHECKPOINT_SHARE = 0.03  # of the time, at most, goes on writing
 LOCAL_SHARE = 0.15  # of `time_limit`, spent on local search once half has gone
+LOCAL_CELLS = 2**15  # with rows: a larger block keeps the incumbent that it has
 LOCAL_LAUNCHES = 2**8  # after so many, a local search seldom improves
 PARTIAL_MEMBERS = 2**16  # listing more would delay the stop
 
@@ -30,6 +32,7 @@ LISTED_WORK = 2**23  # Σs times cells times statistics: so few are worth listin
 DENSE_SCORES = 2**24  # in one table: more take longer than compiling a search of boxes
 DENSE_SUMS = 2**22  # boxes times statistics, or entries of an axis's matrices
 DENSE_LIGHT = 2**22  # scores in all, which take less time to add than to compile well
+DENSE_REPAID = 2**25  # scores, over all fits, after which it is compiled well after all
 DENSE_PADDED = 2**17  # boxes or scores: so small a table is padded to a shape that others share
 JOINED_LEVELS = 16  # short axes are joined up to this, since thin products are slow
 JOINED_PIECES = 64  # and up to this, which keeps their matrices small
@@ -37,10 +40,28 @@ FACTOR_ROWS = (4, 16, 64)  # the least to which the factors under a cap may all 
 FAMILY_WORK = 2**25  # Σs that could be scored in the time that one shape of table compiles
 MARGINAL_CELLS = 2**12  # one pass over the rows fills a table this large in the cache
 DENSE_LAUNCH = 2**24  # rows summed and Σs scored on a CPU, between readings of the clock
+MOST_LATE = 16  # times as long, at most, if all the tables of a launch survive their bounds
+SURVIVING = 1 / 32  # of the tables, as a guess
+EAGER_CENSUS = 2**29  # rows summed and Σs scored: so few give the coverage along with the set
 NEGLIGIBLE = 30.0  # in log posterior: all that lies further out holds under 1e-13 of it
 CAPPED_WORK = 2**37  # rows summed and Σs scored: about an hour on two cores
 ACCELERATED = 64  # times as much is attempted on each accelerator
 CAPPED_TABLES = 2**24  # each is listed on the host
+
+# The presolve
+SPARSEST = 8  # cells for each occupied one: an emptier grid is not worth holding whole
+SMALL_GRID = 2**12  # cells, which are always worth it
+MOST_UNEVEN = 1e3  # the ratio of two cells' weights, in a design that counts as balanced
+ANNEALING = 5  # prices, from about a pool's noise up to the real one
+DESCENT_SWEEPS = 12  # over all the axes, at most
+UNCOMPILED_LINES = 2**21  # sums times lengths: NumPy has these before a kernel is launched
+SHEET_LEVELS = (4, 8, 16, 32, 64, 128, 256, 512)  # axes are padded to the next of these
+SHEET_ENTRIES = 2**15  # in a sheet of lines, which stays in the cache
+PRESOLVE_PROGRESS = 0.8  # of the boxes: a round that leaves more is the last
+PRESOLVE_PAIRS = 2**24  # pairs of intervals times levels: more are not worth testing
+PRESOLVE_DENSE = 2**19  # boxes times statistics, which are quicker to score than to branch on
+PRESOLVE_NODE = 2**15  # the host's work on a node, in cells
+PRESOLVE_SHARE = 1 / 32  # of the boxes: after so much work, a table of them takes over
 
 # Segment sums
 SEGMENT_WIDTH = 2**13  # nodes in a step, which keeps the host's arrays in the cache
@@ -56,6 +77,7 @@ UNCOMPILED_SUMS = 2**24  # boxes times statistics: NumPy has these ready before 
 PADDED_LEVELS = (12, 32, 96, 192, 512)  # ordered axes share the kernels of the next of these
 PADDED_TABLE = 2**20  # entries: smaller tables share the kernels that read them
 COMPILING_WORK = 2**28  # a longer search repays optimised kernels that are shaped to its design
+SHARED_STEP = 2**-8  # of that, which each step in unoptimised kernels wastes besides
 WIDE_NODES = 2**12  # in every launch on an accelerator, where each size is slow to compile
 MOST_BOXES = 2**31  # one pass over so many takes several seconds
 WRITTEN_LEVELS = 20  # a CPU is slower at a thinner product than at its terms

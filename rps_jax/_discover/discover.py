@@ -41,6 +41,7 @@ _ALL_AT_ONCE = 2**32  # partitions, which need no cap
 _BOXES_AT_ONCE = 2**26  # of a few features, likewise
 _FIRST_CAP, _HIGHEST_CAP = 3, 5
 _WORK = 2**28  # as `largest_cap` counts it: a few seconds
+_QUICK_WORK = 2**26  # so little is spent even if a lower cap might do
 
 
 def discover(
@@ -121,11 +122,12 @@ def discover(
             words.append(
                 "The penalty is raised until noise alone would make a cut in about 5% of studies."
             )
-    highest = (
-        None
-        if "max_features" in given or given.get("pool_across")
-        else _highest_cap(grid, int(usable.sum()))
-    )
+    first = highest = None
+    if "max_features" not in given and not given.get("pool_across"):
+        highest, quick = (
+            _highest_cap(grid, int(usable.sum()), work) for work in (_WORK, _QUICK_WORK)
+        )
+        first = highest and min(highest, max(_FIRST_CAP, quick or 0))
     grouped = [name for name in raws if has_groups(chosen["levels"].get(name))]
     given |= adjustment(table, given, rows, grid, raws, grouped, list(chosen["bins"]), words)
 
@@ -136,7 +138,7 @@ def discover(
         )
 
     with learners.remembering():
-        rps = attempt(cap := highest and min(highest, _FIRST_CAP))
+        rps = attempt(cap := first)
         while (
             cap
             and highest
@@ -153,7 +155,7 @@ def discover(
         why = (
             "as many as could be searched in seconds"
             if cap == highest
-            else "which the best does not need"
+            else "more than the best one does"
         )
         words.append(f"A partition may cut up to {cap} features, {why}.")
     return rps._reread(dataclasses.replace(rps._problem, choices=tuple(words)))
@@ -272,13 +274,13 @@ def _arms(treatment: Raw, given: dict[str, Any], chosen: dict[str, Any], words: 
         words.append(f"The baseline of {name} is {controls[0]}.")
 
 
-def _highest_cap(grid: Grid, rows: int) -> int | None:
+def _highest_cap(grid: Grid, rows: int, work: float) -> int | None:
     """None if the whole grid can be searched."""
     few = len(grid.axes) <= _FIRST_CAP + 1 and grid.boxes <= _BOXES_AT_ONCE
     if few or (grid.sigmas <= _ALL_AT_ONCE and len(grid.axes) <= _HIGHEST_CAP):
         return None
     stats = SufficientStats(grid, np.zeros((0, 0)), np.zeros((min(rows, grid.cells), 2)))
-    return largest_cap(stats, _WORK, DEFAULT_MEMORY * 1e9, min(_HIGHEST_CAP, len(grid.axes) - 1))
+    return largest_cap(stats, work, DEFAULT_MEMORY * 1e9, min(_HIGHEST_CAP, len(grid.axes) - 1))
 
 
 def _cuts_so_many(rps: RashomonSet, cap: int) -> bool:

@@ -1,6 +1,5 @@
 """What limits a set's conclusions."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -32,10 +31,10 @@ def caveats(rps: Inference) -> Iterator[Caveat]:
     if not len(rps):
         yield Caveat("empty", {"best": rps._best})
         return
-    if rps.coverage is None:
+    if (coverage := rps._quick_coverage) is None:
         yield Caveat("unknown coverage", {}, decisive=False)
-    elif rps.coverage < _LOW_COVERAGE:
-        yield Caveat("low coverage", {"coverage": rps.coverage})
+    elif coverage < _LOW_COVERAGE:
+        yield Caveat("low coverage", {"coverage": coverage})
     fits = rps._lack_of_fit
     if misfits := {row.feature: row.p for row in fits.itertuples() if row.p < _POOR_FIT}:
         yield Caveat("lack of fit", {"features": misfits})
@@ -78,8 +77,7 @@ def _cap(rps: Inference) -> Iterator[Caveat]:
                 own = rps.eta * (rps.scores[reached.argmax()] - rps._best)
                 distance = own if distance is None else min(distance, own)
     is_near = distance is not None and distance < _NEAR
-    known = None if distance is None or math.isinf(distance) else float(distance)
-    yield Caveat("cap", {"cap": cap, "distance": known, "near": is_near}, is_near)
+    yield Caveat("cap", {"cap": cap, "distance": distance, "near": is_near}, is_near)
 
 
 def _comparisons(rps: Inference) -> Iterator[Caveat]:

@@ -99,15 +99,6 @@ class Axis:
             labels = np.column_stack([labels[row], options[label]])
         return self.cuts(labels)
 
-    def neighbours(self, row: np.ndarray) -> np.ndarray:
-        """[J] -> [X, J] the rows that differ by one cut, or by one level's piece."""
-        if self.ordered:
-            return row ^ np.eye(self.bits, dtype=bool)
-        [labels] = self.labels(row[None])
-        moved = np.eye(self.levels, dtype=bool)[:, None]
-        others = np.where(moved, np.arange(labels.max() + 2)[:, None], labels)
-        return np.unique(self.cuts(others).reshape(-1, self.bits), axis=0)
-
     def cuts(self, labels: np.ndarray) -> np.ndarray:
         """[..., L] -> [..., J]"""
         low, high = self.ends

@@ -46,7 +46,7 @@ class Posterior:
     ) -> None:
         self._found_on = found_on  # the names of the devices that the search used
         self._members, self._problem = members, members.problem
-        self.censuses, self._complete = dict(censuses), complete
+        self.censuses, self._given, self._complete = dict(censuses), set(censuses), complete
         everything = tuple(range(len(members.problem.blocks)))
         self._groups = (
             [(block,) for block in everything]
@@ -69,6 +69,15 @@ class Posterior:
         return (
             None if None in logs else self._with_constant([log for log in logs if log is not None])
         )
+
+    @functools.cached_property
+    def is_costly(self) -> bool:
+        """Whether `log_evidence` must score many tables that the search could skip."""
+        blocks = enumerate(self._problem.blocks)
+        capped = (
+            at for at, block in blocks if block.profile_stats[0].cap and at not in self._given
+        )
+        return self._complete and any(self._enumeration(at).is_costly for at in capped)
 
     def estimate_evidence(self, seed: int) -> tuple[float, float]:
         """`log_evidence` and its standard error."""
@@ -106,8 +115,10 @@ class Posterior:
         Infinite if it is too far to have been scored. None if it is not known.
         """
         blocks = [at for at, block in enumerate(self._problem.blocks) if block.profile_stats[0].cap]
-        if not (self._complete and self._problem.prior.is_additive) or any(
-            self._enumeration(b).plan.long for b in blocks
+        if (
+            self.is_costly
+            or not (self._complete and self._problem.prior.is_additive)
+            or any(self._enumeration(b).plan.long for b in blocks)
         ):
             return None
         each = (census.at_cap - census.lowest for census in map(self._census, blocks))
@@ -254,9 +265,7 @@ class Posterior:
         if not (self._problem.prior.is_additive or self._problem.prior.max_features):
             return False
         seen = self._complete or all(block in self.censuses for block in blocks)
-        return seen and all(
-            len(s) == 1 and self._planner.kernel(s[0]) == "exhaustive" for s in each
-        )
+        return seen and all(len(s) == 1 and self._planner.kernel(s[0]) == "dense" for s in each)
 
     def _is_tabled(self, blocks: Blocks) -> bool:
         """Whether it is one profile under a cap, with all its Σs in small tables."""

@@ -36,6 +36,7 @@ _CPU_OPTIONS: dict[Code, dict[str, Any]] = {
 GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # it fails on some thin products in float64
 
 _unknown_options: set[str] = set()  # XLA drops options from time to time; none changes a result
+_spent: dict[Hashable, float] = {}
 
 Kernel = Callable[..., Any]
 
@@ -189,6 +190,17 @@ class Devices:
 def host() -> Devices:
     """Where a finished set is read: this process's CPU, whatever devices found it."""
     return Devices(host_device())
+
+
+def is_repaid(shape: Hashable, share: float = 0.0) -> bool:
+    """Whether this process has spent as long on a `shape` as optimising its kernels would take.
+
+    This adds a `share` of that. It counts work and not time, so that all hosts agree.
+    """
+    if len(_spent) > tuning.REMEMBERED_SHAPES:
+        _spent.clear()
+    _spent[shape] = _spent.get(shape, 0.0) + share
+    return _spent[shape] - share >= 1
 
 
 def pad(array: np.ndarray, rows: int) -> np.ndarray:

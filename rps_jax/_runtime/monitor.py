@@ -84,6 +84,11 @@ class Monitor:
             self._agreed, self._readings = latest, 0
         return self._agreed > seconds
 
+    @property
+    def agreed_seconds(self) -> float:
+        """The latest of all the hosts' clocks, for any choice that changes what is launched."""
+        return float(_of_all_hosts(self.seconds).max()) if self._many_hosts else self.seconds
+
     def lift_limits(self) -> str:
         """For the little work that follows a stop. Returns the task that was stopped."""
         self.time_limit = math.inf

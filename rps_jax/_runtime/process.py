@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 _inside = contextvars.ContextVar("inside", default=False)
 
@@ -36,6 +37,18 @@ def own_settings() -> Iterator[None]:
     ):
         stack.callback(_inside.reset, _inside.set(True))
         yield
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For many thin products, which gain nothing from threads and crawl if the machine is busy."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def local_devices(backend: str | None = None) -> list[jax.Device]:

@@ -39,8 +39,7 @@ class BlockSearch(Search):
             for index, stats in enumerate(block.profile_stats)
         ]
         small = all(
-            planner.kernel(stats) == "exhaustive" and is_small(stats)
-            for stats in block.profile_stats
+            planner.kernel(stats) == "dense" and is_small(stats) for stats in block.profile_stats
         )
         # A merge that lowers the loss would escape every bound on the lists.
         self._first_gap = math.inf if small or not apart.rule.monotone else 0.0
@@ -58,7 +57,6 @@ class BlockSearch(Search):
             self._alignment = found if fits else None
             if fits and (quick or planner.forced == "alignment"):
                 self._aligned = AlignedTree(found, local.scoring, planner.devices)
-        planner.devices.monitor.kernels.add("merges")
 
     def candidates(self, goal: Goal) -> Nodes | None:
         if self._aligned is None:

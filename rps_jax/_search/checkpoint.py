@@ -13,7 +13,7 @@ from rps_jax._base.files import replacing, writable
 from rps_jax._search.frontier import State
 from rps_jax._search.nodes import Nodes
 
-_FORMAT, _VERSION = "rps-jax checkpoint", 3  # a new one whenever a tree's nodes change meaning
+_FORMAT, _VERSION = "rps-jax checkpoint", 4  # a new one whenever a tree's nodes change meaning
 
 
 class Entry(NamedTuple):

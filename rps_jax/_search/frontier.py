@@ -17,6 +17,8 @@ State = dict[str, Any]  # numbers, arrays and tuples of them
 class Tree(abc.ABC):
     """A way to decide a partition bit by bit. Every leaf is reached by exactly one route."""
 
+    kernel: str  # its name in `stats`
+
     @property
     def floor(self) -> float:
         """No leaf scores less. Open nodes may be older than that bound."""
@@ -75,6 +77,7 @@ def explore(
             nodes = nodes[~done]
         return [nodes] if len(nodes) else []
 
+    monitor.kernels.add(tree.kernel)
     frontier, ranked = harvest(tree.roots(solutions)) if frontier is None else frontier, 0
     while frontier:
         yield frontier

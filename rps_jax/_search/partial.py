@@ -81,8 +81,8 @@ class Attempt:
             and block.sigmas > tuning.DENSE_SCORES
             and not block.profile_stats[0].cap
         ):
-            tabled = self._monitor.kernels == {"boxes"}  # its bounds go on improving for a while
-            if tabled and self._monitor.seconds < 4 * tuning.HOPELESS_SECONDS:
+            tabled = "boxes" in self._monitor.kernels  # its bounds go on improving for a while
+            if tabled and not self._monitor.has_passed(4 * tuning.HOPELESS_SECONDS):
                 self._pending.append((4 * tuning.HOPELESS_SECONDS, self._warn_if_hopeless))
                 return
             checks.warn(
@@ -105,17 +105,19 @@ class Attempt:
         pending = [(block, search) for block, search in pending if not (only_blank and search.seen)]
         # Under a cap, the tables that come first are those that promise most.
         pending = [each for each in pending if each[0].profile_stats[0].cap is None]
-        end = monitor.seconds + seconds
+        # Chains sum every cell at every step, so on a large grid even their first launch is late.
+        pending = [each for each in pending if each[0].cells <= tuning.LOCAL_CELLS]
+        end = monitor.agreed_seconds + seconds
 
         def goes_on(share: float, started: list[float], launches: int) -> bool:
             if launches == 1:  # which may have had to compile
-                started.append(monitor.seconds)
+                started.append(monitor.agreed_seconds)
             return launches < tuning.LOCAL_LAUNCHES and not monitor.has_passed(started[0] + share)
 
         for done, (block, search) in enumerate(pending):
             if monitor.has_passed(end):
                 break
-            share = (end - monitor.seconds) / (len(pending) - done)
+            share = (end - monitor.agreed_seconds) / (len(pending) - done)
             solver.local.improve(block, search, functools.partial(goes_on, share, []))
 
     def _partial(self, threshold: Threshold) -> tuple[Solution | None, float]:

@@ -14,9 +14,14 @@ from rps_jax._search.enumeration.padding import Padding
 from rps_jax._search.enumeration.segment_tree import SegmentTree
 from rps_jax._search.frontier import Tree
 from rps_jax._search.nodes import Nodes
+from rps_jax._search.presolve.incumbent import Descent
+from rps_jax._search.presolve.table import Table
+from rps_jax._search.presolve.tree import PresolveTree
 from rps_jax._search.search import Search
-from rps_jax._search.solutions import Goal
+from rps_jax._search.solutions import Goal, Solutions
 from rps_jax._search.task import Block, Scoring, SufficientStats
+
+KERNELS = ("dense", "boxes", "presolve", "segments", "paper")
 
 
 def is_small(stats: SufficientStats) -> bool:
@@ -49,11 +54,11 @@ class Planner:
 
     def kernel(self, stats: SufficientStats) -> str:
         if stats.cap is not None or stats.grid.bits == 0:
-            return "exhaustive"
-        if self.forced in ("exhaustive", "segments", "boxes"):
-            return self.forced
+            return "dense"
+        if self.forced in KERNELS:
+            return "segments" if self.forced in ("paper", "presolve") else self.forced
         if tables.whole(stats.grid).is_dense(stats.totals.shape[1], self.devices.monitor.memory):
-            return "exhaustive"
+            return "dense"
         return "boxes" if self._has_room(stats) else "segments"
 
     def enumeration(self, stats: SufficientStats, scoring: Scoring) -> Enumeration:
@@ -71,14 +76,21 @@ class Planner:
             if found is not None and found.is_counted
         }
 
-    def tree(self, stats: SufficientStats, scoring: Scoring) -> Tree:
-        match self.kernel(stats):
-            case "boxes":
-                return BoxTree.of(BoxTable.of(stats, scoring, self.devices))
-            case "segments":
-                return SegmentTree(stats, scoring, self.devices, self._wide)
-            case _:
-                return DenseTree(self.enumeration(stats, scoring), self._subset_tree)
+    def tree(self, stats: SufficientStats, scoring: Scoring, table: Table | None) -> Tree:
+        """`table` is the profile's, if it has one."""
+        kernel, devices = self.kernel(stats), self.devices
+        if kernel == "dense":
+            return DenseTree(self.enumeration(stats, scoring), self._subset_tree)
+
+        def boxes() -> Tree:
+            return BoxTree.of(BoxTable.of(stats, scoring, devices))
+
+        if self.forced in (None, "presolve") and PresolveTree.suits(stats, scoring, devices):
+            table = table or Table.of(stats, scoring, devices)
+            return PresolveTree(stats, table, boxes if kernel == "boxes" else None)
+        if kernel == "boxes":
+            return boxes()
+        return SegmentTree(stats, scoring, devices, self._wide, plain=self.forced == "paper")
 
     def _subset_tree(self, stats: SufficientStats, scoring: Scoring) -> Tree:
         self.devices.monitor.reserve(0 if self._has_room(stats) else float("inf"))
@@ -101,12 +113,20 @@ class ProfileSearch(Search):
         super().__init__(name, scoring, planner.devices, planner.checkpoint, between_steps)
         self._stats, self._planner, self._kernel = stats, planner, planner.kernel(stats)
         self._tree: Tree | None = None
+        self._table: Table | None = None
 
     def candidates(self, goal: Goal) -> Nodes | None:
         def grow() -> Tree:
-            return self._tree or self._planner.tree(self._stats, self._scoring)
+            return self._tree or self._planner.tree(self._stats, self._scoring, self._table)
 
         solutions, tree = self._run(grow, goal, self._kernel)
         if self._planner.keeps_tables or self._kernel != "boxes":
             self._tree = tree
+        self._table = None
         return solutions.result()
+
+    def _seed(self, solutions: Solutions) -> None:
+        if self._kernel != "dense":  # whose first tables are the ones that promise most
+            descent = Descent(self._stats, self._scoring, self._devices)
+            descent.offer(solutions)
+            self._table = descent.table

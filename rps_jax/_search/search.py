@@ -57,6 +57,9 @@ class Search(abc.ABC):
         else:
             self._seen.append(leaves)
 
+    def _seed(self, solutions: Solutions) -> None:  # noqa: B027
+        """Offer some good candidates before any tree is grown, if there is a quick way to them."""
+
     def _run(
         self, grow: Callable[[], Tree], goal: Goal, variant: str, beyond: float = math.inf
     ) -> tuple[Solutions, Tree | None]:
@@ -70,6 +73,9 @@ class Search(abc.ABC):
         solutions = self._begin(goal, entry)
         frontier, tree = entry and entry.frontier, None
         if frontier != []:
+            if solutions.incumbent == NO_LEAF:
+                self._seed(solutions)
+                self.best = solutions.incumbent
             tree = grow().resumed(entry.state) if entry else grow()
             steps = explore(tree, solutions, frontier)
             while frontier := next(steps, None):

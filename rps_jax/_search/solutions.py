@@ -11,6 +11,7 @@ from rps_jax._search.nodes import Nodes, tolerance
 
 NO_LEAF = (math.inf, 1)  # as a score and a number of pools
 _MARGIN = 4  # in tolerances: a bound and the score below it are rounded apart
+_ELSEWHERE = 64  # the same for a score that was summed outside the tree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,7 +136,7 @@ class Solutions:
 
     def warm_start(self, leaves: Nodes) -> None:
         """`note` leaves that the tree has yet to reach, and remember them in case it never does."""
-        self.note(leaves.bound, leaves.pools)
+        self.note(leaves.bound + _ELSEWHERE * tolerance(leaves.bound, self.scale), leaves.pools)
         self.warm_starts.append(leaves)
 
     def add(self, leaves: Nodes) -> None:

@@ -71,6 +71,11 @@ class Block:
         """The number of ways to give each profile a Σ."""
         return math.prod(stats.sigmas for stats in self.profile_stats)
 
+    @property
+    def cells(self) -> int:
+        """Those with rows."""
+        return sum(len(stats.cells) for stats in self.profile_stats)
+
     @functools.cached_property
     def columns(self) -> list[int]:
         """[k + 1] the byte of a path at which each profile's Σ starts, and the end of the last."""
@@ -106,6 +111,13 @@ class Scoring:
         """
         per_loss, per_pool, per_pair = self.price
         return dataclasses.replace(self, price=Price(per_loss, per_pool * part, per_pair / part))
+
+    @property
+    def has_barrier(self) -> bool:
+        return False
+
+    def allows(self, sums: np.ndarray, pools: int) -> bool:
+        return True
 
     def rounding(self, scores: np.ndarray) -> np.ndarray:
         return tolerance(scores, self.scale)

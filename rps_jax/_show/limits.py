@@ -1,5 +1,6 @@
 """Caveats, in sentences."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 
 from rps_jax._base.words import counted, figure, listed, percent
@@ -41,21 +42,19 @@ def _lack_of_fit(features: Mapping[Hashable, float]) -> str:
 
 
 def _cap(cap: int, distance: float | None, near: bool) -> str:
-    best, advice = f"the best partition that cuts {counted(cap, 'feature')}", "may find more"
+    best = f"the best partition that cuts {counted(cap, 'feature')}"
+    advice = "A higher max_features= may find more."
     if distance is not None and distance < 1e-9:
-        return (
-            f"The cap max_features={cap} binds: the MAP cuts that many features. A higher "
-            f"max_features= {advice}."
-        )
-    where = "far" if distance is None else f"{'only ' * near}{distance:.1f} in log posterior"
+        return f"The cap max_features={cap} binds: the MAP cuts that many features. {advice}"
+    if distance is None or math.isinf(distance):
+        where = "not in the set" if distance is None else "far below the MAP"
+    else:
+        where = f"{'only ' * near}{distance:.1f} in log posterior below the MAP"
     if near:
-        return (
-            f"The cap max_features={cap} may bind: {best} is {where} below the MAP. A higher "
-            f"max_features= {advice}."
-        )
+        return f"The cap max_features={cap} may bind: {best} is {where}. {advice}"
     return (
-        f"Under the cap max_features={cap}, {best} is {where} below the MAP. More features than "
-        "that could still act together."
+        f"Under max_features={cap}, {best} is {where}. More features than that could still act "
+        "together."
     )
 
 
@@ -80,7 +79,7 @@ _WORDS: dict[str, str | Callable[..., str]] = {
     "narrowed": lambda conditions: f"The set was narrowed to members {listed(conditions)}.",
     "empty": "The set is empty: the best score is {best:.8g}. Raise threshold, or use tau.",
     "unknown coverage": (
-        "The set's share of the posterior is too costly to sum, and may be small. Call "
+        "The set's share of the posterior is too costly to sum here, and may be small. Call "
         f"estimate_coverage(), and check conclusions {_WHOLE}."
     ),
     "low coverage": _low_coverage,

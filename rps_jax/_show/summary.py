@@ -268,9 +268,9 @@ class Summary:
             ),
             (
                 "Coverage",
-                "too costly to sum"
-                if rps.coverage is None
-                else f"{percent(rps.coverage)} of the posterior",
+                "too costly to sum here"
+                if (coverage := rps._quick_coverage) is None
+                else f"{percent(coverage)} of the posterior",
             ),
         ]
         return [(key, value) for key, value in facts if value]

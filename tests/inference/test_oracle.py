@@ -118,3 +118,12 @@ def test_a_policys_gain_on_fresh_rows():
     gains = (1 - scores) * (rows.a == 0)  # by not treating them
     assert fresh.gain == pytest.approx(gains.mean())
     assert fresh.gain_se == pytest.approx(gains.sem(), rel=0.01)
+
+
+@pytest.mark.parametrize("clusters", [False, True])
+def test_many_pools_are_tested_together(clusters):
+    frame = oracle.table("two", 7).assign(y=lambda rows: rows.z + np.sin(rows.index))
+    plain = Oracle(frame, "two", "cells", clusters=clusters)
+    best = rps_jax.fit(frame, **plain.arguments(), penalty=0, top=1).map
+    assert best.n_pools == 6
+    assert best.confirm(frame).p == pytest.approx(plain.pools(best.labels(frame))[1])

@@ -24,8 +24,8 @@ MERGED = Study(table((3, 4), 40, 1), (3, 4), controls=(0,), pool_across=(0,))
 CAPPED = Study(table((3, 4), 40, 1), (3, 4), controls=(0,), max_pools=4)
 SEARCHES = [
     (APART, "segments"),
-    pytest.param(MERGED, "exhaustive", marks=pytest.mark.slow),
-    (CAPPED, "exhaustive"),
+    pytest.param(MERGED, "dense", marks=pytest.mark.slow),
+    (CAPPED, "dense"),
     pytest.param(APART, "boxes", marks=pytest.mark.slow),
     pytest.param(MERGED, "alignment", marks=pytest.mark.slow),
 ]
@@ -115,14 +115,14 @@ def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, t
 @pytest.mark.parametrize(
     ("study", "kernel", "settings"),
     [
-        (Study(table((5, 5, 4), 300, 1), (5, 5, 4)), "exhaustive", {}),
+        (Study(table((5, 5, 4), 300, 1), (5, 5, 4)), "dense", {}),
         (Study(table((3, 2, 4, 3), 90, 1), (3, 2, 4, 3)), None, {"max_features": 2}),
         (APART, "segments", {}),
         *(
             pytest.param(*each, marks=pytest.mark.slow)
             for each in [
                 (Study(table((3, 3, 4), 90, 1), (3, 3, 4)), "boxes", {}),
-                (MERGED, "exhaustive", {}),
+                (MERGED, "dense", {}),
                 (MERGED, "alignment", {}),
                 (
                     Study(table((2, 2, 2), 40, 1), (2, 2, 2), controls=(0, 1), pool_across=(0, 1)),

@@ -8,6 +8,7 @@ import numpy as np
 
 from rps_jax._base import tuning
 from rps_jax._base.arrays import as_keys
+from rps_jax._runtime.devices import is_repaid
 from rps_jax._search.boxes.box_bounds import BoxBounds, Step
 from rps_jax._search.boxes.box_table import BoxTable
 from rps_jax._search.boxes.kernels.lagrangian import Multipliers
@@ -27,6 +28,8 @@ class Stage(enum.IntEnum):
 class BoxTree(Tree):
     """Decides the axes in order, each in one step or a few. The widest is last, and exact."""
 
+    kernel = "boxes"
+
     def __init__(self, table: BoxTable, stage: int) -> None:
         self._table, self._grid, self._stage = table, table.grid, stage
         self._bounds = BoxBounds(table, shared=stage == Stage.SHARED, joined=stage >= Stage.JOINT)
@@ -38,14 +41,14 @@ class BoxTree(Tree):
     @classmethod
     def of(cls, table: BoxTable) -> "BoxTree":
         """An accelerator has no unoptimised code, and would only waste work on padding."""
-        return cls(table, Stage.SHAPED if table.devices.wide else Stage.SHARED)
+        is_shaped = table.devices.wide or is_repaid((table.grid, table.scoring.rule))
+        return cls(table, Stage.SHAPED if is_shaped else Stage.SHARED)
 
     @property
     def floor(self) -> float:
         return self._table.root
 
     def roots(self, solutions: Solutions) -> Nodes:
-        solutions.monitor.kernels.add("boxes")
         path = np.zeros((1, self._grid.bytes), np.uint8)
         return Nodes(path, np.full(1, self._table.root), np.ones(1, int), np.zeros(1, int))
 
@@ -58,6 +61,9 @@ class BoxTree(Tree):
     def expand(self, nodes: Nodes, solutions: Solutions) -> Nodes:
         depth = int(nodes.depth[0])
         self._work[:, depth] += len(nodes), len(nodes) * self._reads(nodes)
+        if self._stage == Stage.SHARED:
+            share = len(nodes) * self._reads(nodes) / tuning.COMPILING_WORK + tuning.SHARED_STEP
+            is_repaid((self._grid, self._table.scoring.rule), share)
         # A chunk takes as long as its node with the most pools, so like goes with like.
         nodes = nodes[np.argsort(nodes.pools, kind="stable")]
         parents, costs = self._piece_costs(nodes, self._steps[depth])

@@ -16,6 +16,8 @@ from rps_jax._search.task import Scoring, SufficientStats
 class DenseTree(Tree):
     """Its one open node stands for the tables from `depth` on, and then for the long subsets."""
 
+    kernel = "dense"
+
     def __init__(
         self, enumeration: Enumeration, plant: Callable[[SufficientStats, Scoring], Tree]
     ) -> None:
@@ -28,7 +30,6 @@ class DenseTree(Tree):
         return self._scoring.floor([self._stats]) + self._scoring.price.per_pool
 
     def roots(self, solutions: Solutions) -> Nodes:
-        solutions.monitor.kernels.add("dense")
         return self._from(0)
 
     def width(self, nodes: Nodes, solutions: Solutions) -> int:
@@ -87,6 +88,8 @@ def _keep(scored: Scored, solutions: Solutions) -> int:
 
 class _Subset(Tree):
     """The Σs that cut exactly these axes, from a search of their marginal table."""
+
+    kernel = "boxes"
 
     def __init__(
         self,

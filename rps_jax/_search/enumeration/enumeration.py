@@ -11,7 +11,7 @@ import numpy as np
 from rps_jax._base import tuning
 from rps_jax._base.arrays import bucket, strides
 from rps_jax._kernels.loops import Chunking
-from rps_jax._runtime.devices import Devices, pad
+from rps_jax._runtime.devices import Devices, is_repaid, pad
 from rps_jax._search.enumeration import tables
 from rps_jax._search.enumeration.kernels import dense
 from rps_jax._search.enumeration.tables import Family
@@ -42,8 +42,10 @@ class Enumeration:
         self._firsts = np.cumsum([0, *(family.count for family in self.plan.dense)])
         # What is known of each table: a `Census`, or only a lower bound and no mass, or NaN.
         self._known = np.full((len(self), 3), np.nan)
-        self._lowest = math.inf
+        self._is_scored, self._lowest = np.zeros(len(self), bool), math.inf
         self._margin = (tuning.NEGLIGIBLE + math.log(stats.sigmas)) / scoring.eta
+        # Unless that is cheap, tables that only add to the coverage wait until it is asked for.
+        self.is_costly = self.plan.work(stats) > speed * tuning.EAGER_CENSUS
         self._shared: dict[int, dense.Factors] = {}
 
     def __len__(self) -> int:
@@ -51,12 +53,12 @@ class Enumeration:
 
     @property
     def is_counted(self) -> bool:
-        return not np.isnan(self._known).any()
+        return bool((self._is_scored | (self._known[:, 0] > self._lowest + self._margin)).all())
 
     def census(self) -> Census:
         first = 0
         while first < len(self) and not self.is_counted:
-            first, _ = self.step(first, -math.inf)
+            first, _ = self.step(first, -math.inf, counting=True)
         lowest, at_cap, _ = self._known.min(0, initial=np.inf).tolist()
         return Census(
             lowest, at_cap, float(np.logaddexp.reduce(self._known[:, 2], initial=-np.inf))
@@ -85,21 +87,26 @@ class Enumeration:
         (paths, pools), order = map(np.concatenate, zip(*drawn)), random.permutation(count)
         return paths[order], pools[order]
 
-    def step(self, first: int, limit: float) -> tuple[int, list[Scored]]:
+    def step(self, first: int, limit: float, *, counting: bool = False) -> tuple[int, list[Scored]]:
         """Take one batch of tables. Gives the next, and those that reach `limit`, best first.
 
-        A table is scored only if its bound leaves it some chance of that, or of adding to the mass.
+        A table is scored only if its bound leaves it some chance of that, or when `counting` of
+        adding to the mass.
         """
         place = int(np.searchsorted(self._firsts, first, "right")) - 1
         family, offset = self.plan.dense[place], int(self._firsts[place])
         known = self._known[offset : offset + family.count]
         pending = np.arange(first - offset, min(first - offset + 2**16, family.count))
-        some = pending[~(known[pending, 0] > limit)][: self._batch(family)]
+        reach = max(limit, self._lowest + self._margin) if counting or not self.is_costly else limit
+        wanted = np.where(self._is_scored[offset + pending], limit, reach)
+        some = pending[~(known[pending, 0] > wanted)][: self._batch(family)]
         following = offset + 1 + int((some if len(some) else pending)[-1])
         if not len(some):
             return following, []
         sums, bounds = self._sums(family, some)
-        hopeful = bounds <= max(limit, self._lowest + self._margin)
+        if family.leading and (near := (bounds <= reach) & np.isfinite(bounds + reach)).any():
+            bounds[near] = self._bounds(family, some, sums, np.flatnonzero(near))
+        hopeful = bounds <= reach
         fresh = np.isnan(known[some, 0])
         known[some[fresh]] = np.column_stack(
             [bounds, *np.full((2, len(some)), [[np.inf], [-np.inf]])]
@@ -108,7 +115,7 @@ class Enumeration:
             return following, []
         scores, censuses = self._score(family, some, sums, np.flatnonzero(hopeful))
         some = some[hopeful]
-        known[some] = np.asarray(censuses)[: len(some)]
+        known[some], self._is_scored[offset + some] = np.asarray(censuses)[: len(some)], True
         lowest = check_losses(known[some, 0])
         self._lowest = min(self._lowest, lowest.min())
         order = np.argsort(lowest, kind="stable")[: np.sum(lowest <= limit)]
@@ -123,7 +130,9 @@ class Enumeration:
         size = devices.batch(family.count, each, chunks=2**10)
         if devices.wide:
             return size
-        affordable = max(1, tuning.DENSE_LAUNCH // 4 // (rows // 4 + family.size.rows))
+        work = family.bounding_work(statistics) if family.leading else family.size.rows
+        work = max(work, family.size.rows / tuning.MOST_LATE)
+        affordable = max(1, tuning.DENSE_LAUNCH // 4 // int(rows // 4 + work))
         return min(size, len(devices.devices) << affordable.bit_length() - 1)
 
     def _sums(self, family: Family, some: np.ndarray) -> tuple[jax.Array | np.ndarray, np.ndarray]:
@@ -154,24 +163,56 @@ class Enumeration:
         if not self.scoring.rule.monotone:
             return sums, unbounded
         floors = (
-            per_loss * np.asarray(losses)[: len(some)] + per_pool - per_pair * stats.grid.size**2
+            per_loss * np.asarray(losses)[: len(some)]
+            + per_pool * family.fewest_pools(some)
+            - per_pair * stats.grid.size**2
         )
         return sums, check_losses(floors) - self.scoring.rounding(floors)
+
+    def _bounds(
+        self, family: Family, some: np.ndarray, sums: jax.Array | np.ndarray, which: np.ndarray
+    ) -> np.ndarray:
+        """Tighter and dearer than those of `_sums`: the first axes are scored, not left finest."""
+        (per_loss, per_pool, per_pair), first = self.scoring.price, family.leading
+        batch = (
+            family.chosen[some[which], :first],
+            which.astype(np.int32),
+            np.ones(len(which), bool),
+            per_pool * family.fewest_pools(some[which], first),
+        )
+        bounds = self.devices.launch(
+            dense.bounds,
+            [pad(column, self._batch(family)) for column in batch],
+            sums,
+            self._factors(family)[:first],
+            per_loss,
+            cells=family.size.levels,
+            rule=self.scoring.rule,
+            chunking=self._chunking,
+        )
+        bounds = check_losses(np.asarray(bounds)[: len(which)]) - per_pair * self.stats.grid.size**2
+        return bounds - self.scoring.rounding(bounds)
+
+    def _factors(self, family: Family) -> tuple[dense.Factors, ...]:
+        for kind in family.kinds if self.stats.cap else ():
+            if kind.first not in self._shared:
+                self._shared[kind.first] = self.devices.share(kind.arrays)
+        return tuple(self._shared.get(kind.first, kind.arrays) for kind in family.kinds)
 
     def _score(
         self, family: Family, some: np.ndarray, sums: jax.Array | np.ndarray, which: np.ndarray
     ) -> tuple[jax.Array, jax.Array]:
         size, scoring = self._batch(family), self.scoring.within(self.stats.grid.size)
         batch = family.chosen[some[which]], which.astype(np.int32), np.ones(len(which), bool)
-        for kind in family.kinds if self.stats.cap else ():
-            if kind.first not in self._shared:
-                self._shared[kind.first] = self.devices.share(kind.arrays)
-        is_light = family.count * family.size.rows <= tuning.DENSE_LIGHT
+        shape = tuple(kind.shape for kind in family.kinds), scoring.rule
+        is_light = family.count * family.size.rows <= tuning.DENSE_LIGHT and not is_repaid(
+            shape, len(which) * family.size.rows / tuning.DENSE_REPAID
+        )
         found: tuple[jax.Array, jax.Array] = self.devices.launch(
             dense.scores,
             [pad(column, size) for column in batch],
             sums,
-            tuple(self._shared.get(kind.first, kind.arrays) for kind in family.kinds),
+            self._factors(family),
             scoring.price,
             scoring.eta,
             rule=scoring.rule,

@@ -21,31 +21,35 @@ from rps_jax._search.task import Scoring, SufficientStats, check_losses
 class SegmentTree(Tree):
     """Gives one level after another its piece, in the order of how much they matter.
 
-    That decides the level's bits with earlier levels: on an ordered axis, just one. Forced cuts are
-    fixed first.
+    That decides the level's bits with earlier levels: on an ordered axis, just one. A `plain` tree
+    is the paper's: it keeps the levels in their own order, and bounds every node.
     """
 
     def __init__(
-        self, stats: SufficientStats, scoring: Scoring, devices: Devices, padding: Padding
+        self,
+        stats: SufficientStats,
+        scoring: Scoring,
+        devices: Devices,
+        padding: Padding,
+        *,
+        plain: bool = False,
     ) -> None:
+        self.kernel, self._plain = "paper" if plain else "segments", plain
         self._stats, self._grid, self._scoring = stats, stats.grid, scoring
         self._devices, self._rough, self._padding = devices, devices.for_pruning, padding
         grid = self._grid
         self._ordered = np.array([axis.ordered for axis in grid.axes])[grid.bit_axis]  # [J]
-        # [J] the depth at which each bit is decided; negative if it is fixed.
+        # [J] the depth at which each bit is decided.
         self._depth = np.unique(
             grid.bit_axis * max(grid.shape) + grid.bit_ends[1], return_inverse=True
         )[1]
         self._shared: dict[Devices, Any] = {}
-        devices.monitor.kernels.add("segments")
         devices.monitor.reserve(16 * padding.extent.slots * padding.cells)
 
     def roots(self, solutions: Solutions) -> Nodes:
-        self._descend(solutions)
-        cuts, free, possible = self._probe(solutions)
-        self._depth = self._order(cuts, free)
-        root = self._nodes(cuts[None], 0, np.array([self._floor]), np.ones(1, bool), solutions)
-        return root if possible else root[:0]
+        cuts = np.zeros((1, self._grid.bits), bool)
+        self._depth = self._depth if self._plain else self._order()
+        return self._nodes(cuts, 0, np.array([self._floor]), np.ones(1, bool), solutions)
 
     def width(self, nodes: Nodes, solutions: Solutions) -> int:
         each = 64 * self._grid.bits * self._padding.extent.ties
@@ -104,67 +108,25 @@ class SegmentTree(Tree):
         # In a wide design the bound is often too weak to repay its cost, which a sample shows.
         sample = np.flatnonzero(inner)[:: 1 + inner.sum() // tuning.SEGMENT_SAMPLE]
         bound[sample], inner[sample] = self._bounds(cuts[sample], undecided), False
-        if np.sum(bound[sample] <= solutions.limit(pools[sample])) < tuning.USEFUL_BOUND * len(
-            sample
-        ):
+        if self._plain or np.sum(
+            bound[sample] <= solutions.limit(pools[sample])
+        ) < tuning.USEFUL_BOUND * len(sample):
             bound[inner] = self._bounds(cuts[inner], undecided)
         bound[leaves] = self._scores(cuts[leaves], solutions)
         return Nodes(np.packbits(cuts, axis=1), bound, pools, np.where(leaves, LEAF, depth))
 
-    def _descend(self, solutions: Solutions) -> None:
-        """Find an incumbent: make the best small change while that helps, from one pool and all."""
-        grid = self._grid
-        for cuts in (np.zeros(grid.bits, bool), np.ones(grid.bits, bool)):
-            while grid.pools(cuts[None])[0] <= self._padding.capacities[-1]:
-                changes = [cuts[None]]
-                for axis, span in zip(grid.axes, grid.spans):
-                    rows = axis.neighbours(cuts[span])
-                    changes.append(np.tile(cuts, (len(rows), 1)))
-                    changes[-1][:, span] = rows
-                near = np.concatenate(changes)
-                scores, pools = self._scores(near), grid.pools(near)
-                charged = solutions.charged(scores, pools)
-                solutions.note(scores, pools)
-                if not charged.min() < charged[0]:
-                    solutions.warm_start(
-                        Nodes(np.packbits(near, axis=1), scores, pools, np.full(len(near), LEAF))
-                    )
-                    break
-                cuts = near[charged.argmin()]
-
-    def _probe(self, solutions: Solutions) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Fix each boundary of which one value is ruled out alone. Also gives the bits left."""
-        cuts, undecided = np.zeros(self._grid.bits, bool), np.ones(self._grid.bits, bool)
-        while True:
-            bits = np.flatnonzero(undecided & self._ordered)
-            alone = np.eye(self._grid.bits, dtype=bool)[bits]
-            probes = np.concatenate([np.broadcast_to(cuts, alone.shape), cuts | alone])
-            pools = self._grid.pools(probes)
-            bounds = self._floor + self._scoring.price.per_pool * pools
-            fine = probes | np.tile(undecided & ~alone, (2, 1))
-            if self._scoring.rule.monotone:
-                sized = self._grid.pools(fine) <= self._padding.capacities[-1]
-                bounds[sized] = self._bounds(probes[sized], (fine & ~probes)[sized])
-            may_pool, may_cut = (bounds <= solutions.limit(pools)).reshape(2, len(bits))
-            cuts[bits[~may_pool]] = True
-            undecided[bits[~(may_pool & may_cut)]] = False
-            if (may_pool & may_cut).all() or not (may_pool | may_cut).all():
-                return cuts, undecided, bool((may_pool | may_cut).all())
-
-    def _order(self, cuts: np.ndarray, free: np.ndarray) -> np.ndarray:
+    def _order(self) -> np.ndarray:
         """[J] depths. The most useful cuts go first: leaving one out is what raises the bound."""
         grid, (low, high) = self._grid, self._grid.bit_ends
         levels, level_of = np.unique(
-            np.column_stack([grid.bit_axis, high])[free], axis=0, return_inverse=True
+            np.column_stack([grid.bit_axis, high]), axis=0, return_inverse=True
         )
         axis, level = levels.T[..., None]
         apart = (grid.bit_axis == axis) & ((high == level) | (~self._ordered & (low == level)))
-        turn = np.argsort(np.argsort(self._scores(cuts | apart), kind="stable"))
+        turn = np.argsort(np.argsort(self._scores(apart), kind="stable"))
         for place in np.unique(grid.bit_axis[~self._ordered]):  # a level joins earlier ones only
             turn[levels[:, 0] == place] = np.sort(turn[levels[:, 0] == place])
-        depth = np.full(grid.bits, -1)
-        depth[free] = turn[level_of]
-        return depth
+        return turn[level_of]
 
     @functools.cached_property
     def _floor(self) -> float:

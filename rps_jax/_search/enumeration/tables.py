@@ -44,6 +44,22 @@ class Family:
     def factors(self, table: int) -> list[Factor]:
         return [kind.factors[at] for kind, at in zip(self.kinds, self.chosen[table])]
 
+    def fewest_pools(self, tables: np.ndarray, first: int = 0) -> np.ndarray:
+        """[tables] that their axes from the `first` on make. Only one factor may stay uncut."""
+        may_stay = np.array([kind.first == 0 for kind in self.kinds]) & (self.chosen[tables] == 0)
+        return 2.0 ** (~may_stay[:, first:]).sum(1)
+
+    @property
+    def leading(self) -> int:
+        """How many axes a bound scores; 0 if that would not repay its compiling."""
+        is_heavy = self.count * self.size.rows > tuning.FAMILY_WORK
+        return max(0, len(self.kinds) - 2) * is_heavy
+
+    def bounding_work(self, statistics: int) -> float:
+        shapes = [kind.shape for kind in self.kinds]
+        first, rest = shapes[: self.leading], shapes[self.leading :]
+        return statistics / 2 * math.prod([s.pieces for s in first] + [s.levels for s in rest])
+
     def bytes(self, statistics: int) -> float:
         """To score one table."""
         return 8.0 * (3 * statistics * self.size.pieces + 3 * self.size.rows)
@@ -87,13 +103,17 @@ class Plan(NamedTuple):
     dense: list[Family]
     long: list[Family]  # too large to score whole: each of their subsets is searched
 
-    def work(self, stats: SufficientStats) -> float:
-        """In rows summed and Σs scored."""
+    def work(self, stats: SufficientStats, *, bounded: bool = False) -> float:
+        """In rows summed and Σs scored: for all the tables, or if most are `bounded` away."""
         rows, statistics = stats.totals.shape
-        each = (
-            f.count * (rows / 4 + max(f.size.rows, f.size.pieces * statistics / 2))
-            for f in self.dense
-        )
+
+        def one(family: Family) -> float:
+            whole = max(family.size.rows, family.size.pieces * statistics / 2)
+            if bounded and family.leading:
+                return family.bounding_work(statistics) + tuning.SURVIVING * whole
+            return whole
+
+        each = (family.count * (rows / 4 + one(family)) for family in self.dense)
         subsets = (
             f.count * math.prod(len(k.factors[-1].places) for k in f.kinds) for f in self.long
         )
@@ -127,7 +147,7 @@ def largest_cap(
     for cap in range(1, most + 1):
         found = _capped(stats, cap, order or range(len(stats.grid.axes)), memory)
         tables = sum(family.count for family in found.dense + found.long)
-        if cap > 1 and (tables > tuning.CAPPED_TABLES or found.work(stats) > work):
+        if cap > 1 and (tables > tuning.CAPPED_TABLES or found.work(stats, bounded=True) > work):
             return cap - 1
     return most
 

@@ -134,12 +134,13 @@ class Alignment:
 class AlignedTree(Tree):
     """The side that lags takes its next interval. A node's bound is its best layout's score."""
 
+    kernel = "alignment"
+
     def __init__(self, aligned: Alignment, scoring: Scoring, devices: Devices) -> None:
         self._aligned, self._scoring, self._devices = aligned, scoring, devices
         self._tables = functools.lru_cache(
             max(1, int(min(devices.monitor.memory / 2 / aligned.bytes, 2**10)))
         )(self._tabulate)
-        devices.monitor.kernels.add("alignment")
 
     def roots(self, solutions: Solutions) -> Aligning:
         paths, ways = self._aligned.paths, np.arange(self._aligned.ways)

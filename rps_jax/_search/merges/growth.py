@@ -35,6 +35,8 @@ class Growing(Nodes):
 class GrowthTree(Tree):
     """`lists` are scored with each profile's share of the penalty."""
 
+    kernel = "growth"
+
     def __init__(
         self, block: Block, lists: Sequence[Nodes], scoring: Scoring, devices: Devices
     ) -> None:
@@ -47,7 +49,6 @@ class GrowthTree(Tree):
         self._parts = self._devices.share(plan.parts(block, self._order, self._lists))
         outlooks = self._devices.share(plan.outlooks(block, self._order, self._rest))
         self._outlook, self._no_dead_ends = outlooks
-        devices.monitor.kernels.add("growth")
 
     @classmethod
     def if_suited(

@@ -31,6 +31,8 @@ class LayoutTree(Tree):
     `lists` are scored with each profile's share of the penalty.
     """
 
+    kernel = "merges"
+
     def __init__(
         self,
         block: Block,

@@ -35,6 +35,8 @@ class MergeTree(Tree):
     patch, rather than after all the ties of the others have been tried.
     """
 
+    kernel = "merges"
+
     def __init__(
         self,
         sigmas: np.ndarray,  # [T, bytes]

@@ -26,7 +26,7 @@ class MergingTree(Tree):
         devices: Devices,
     ) -> None:
         self._layouts, self._block, self._scoring, self._devices = layouts, block, scoring, devices
-        self._merged = 0
+        self.kernel, self._merged = layouts.kernel, 0
 
     def roots(self, solutions: Solutions) -> Nodes:
         if len(self._block.profile_stats) > 2 and solutions.incumbent == NO_LEAF:

@@ -6,6 +6,7 @@ of Σ gives the scores.
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -44,12 +45,43 @@ def marginals(
     """
     chex.assert_shape([chosen, levels], [(len(real), len(strides)), (None, len(totals))])
 
-    def table(chosen: Array) -> Array:
+    def table(chosen: Array) -> tuple[Array, Array]:
         places = sum(levels[at].astype(jnp.int32) * step for at, step in zip(chosen, strides))
-        return jax.ops.segment_sum(totals, places, cells, mode="promise_in_bounds")
+        sums = jax.ops.segment_sum(totals, places, cells, mode="promise_in_bounds")
+        return sums, pool_losses(sums.T, rule).sum()
 
-    tables = chunking.each(table, real, chosen)
-    return tables, pool_losses(jnp.moveaxis(tables, 2, 0), rule).sum(1)
+    return chunking.each(table, real, chosen)
+
+
+def bounds(
+    chosen: Array,
+    which: Array,
+    real: Array,
+    per_pool: Array,
+    tables: Array,
+    factors: tuple[Factors, ...],
+    per_loss: Array,
+    *,
+    cells: int,
+    rule: Rule,
+    chunking: Chunking,
+) -> Array:
+    """[B] the least score in `tables[which]`, if all but the first `factors` are left finest.
+
+    Each pool of those first ones pays `per_pool` [B]. A table has so many `cells`.
+    """
+    chex.assert_shape(chosen, (len(real), len(factors)))
+
+    def bound(table: tuple[Array, Array, Array]) -> Array:
+        holds, uses, _, ranks = _picked(factors, table[0])
+        sums = contract(tables[table[1], :cells], holds)
+        sums = sums.reshape(-1, tables.shape[2], math.prod(map(len, uses)))  # [rest, S, boxes]
+        losses = pool_losses(jnp.moveaxis(sums, 1, 0), rule).sum(0)
+        allowed = _allowed(ranks)
+        summed = contract(per_loss * losses + table[2], uses).reshape(allowed.shape)
+        return jnp.where(allowed, summed, jnp.inf).min()
+
+    return chunking.each(bound, real, (chosen, which, per_pool))
 
 
 def scores(
@@ -74,21 +106,31 @@ def scores(
     chex.assert_rank(tables, 3)
 
     def score(table: tuple[Array, Array]) -> tuple[Array, Array]:
-        picked = (Factors(*(a[at] for a in each)) for each, at in zip(factors, table[0]))
-        holds, uses, shares, ranks = zip(*picked)
+        holds, uses, shares, ranks = _picked(factors, table[0])
         filled = math.prod(map(len, holds))
         sums = contract(tables[table[1], :filled], holds).reshape(tables.shape[2], -1)
         cells = functools.reduce(jnp.kron, shares) if by_size else None
         summed = contract(finite_or_nan(pool_costs(sums, cells, price, rule)), uses)
-        ranks = jnp.ix_(*ranks)
-        allowed = ranks[0] >= 0
-        for earlier, later in zip(ranks, ranks[1:]):  # noqa: RUF007
-            allowed &= (earlier < later) | (later == 0) & (earlier == 0)
+        allowed = _allowed(ranks)
         found = jnp.where(allowed, summed.reshape(allowed.shape), jnp.inf)
         found = found.reshape(len(found), -1)
         by_first = found.min(1)
-        lowest, fullest = by_first.min(), jnp.where(ranks[0].ravel() > 0, by_first, jnp.inf).min()
+        lowest, fullest = by_first.min(), jnp.where(ranks[0] > 0, by_first, jnp.inf).min()
         mass = jnp.log(jnp.exp(eta * (lowest - found)).sum()) - eta * lowest
         return found.ravel(), jnp.stack([lowest, fullest, mass])
 
     return chunking.each(score, real, (chosen, which))
+
+
+def _picked(factors: tuple[Factors, ...], chosen: Array) -> list[tuple[Array, ...]]:
+    """Each field of `Factors`, for a table's axes."""
+    return list(zip(*([field[at] for field in each] for each, at in zip(factors, chosen))))
+
+
+def _allowed(ranks: tuple[Array, ...]) -> Array:
+    """[R₁, …, Rₖ] whether these rows go together."""
+    spread = jnp.ix_(*ranks)
+    allowed = spread[0] >= 0
+    for earlier, later in itertools.pairwise(spread):
+        allowed &= (earlier < later) | (later == 0) & (earlier == 0)
+    return allowed

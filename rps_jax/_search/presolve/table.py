@@ -1,0 +1,140 @@
+"""A profile's sums as a dense table, which collapses as levels are pooled."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Self
+
+import numpy as np
+
+from rps_jax._base import tuning
+from rps_jax._base.arrays import ratio
+from rps_jax._kernels.loops import Chunking
+from rps_jax._models.gaussian import SquaredError
+from rps_jax._runtime.devices import Devices
+from rps_jax._search.presolve import kernels
+from rps_jax._search.task import Scoring, SufficientStats, check_losses
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """An axis's *edges* are its first level, each level that starts a new piece, and its length."""
+
+    sums: np.ndarray  # [S, *shape]
+    scoring: Scoring
+    devices: Devices
+    is_balanced: bool = False  # whether the loss is squared error, and the weights are a product
+
+    @classmethod
+    def of(cls, stats: SufficientStats, scoring: Scoring, devices: Devices) -> Self:
+        sums = np.zeros((stats.totals.shape[1], stats.grid.cells))
+        sums[:, np.ravel_multi_index(tuple(stats.cells.T), stats.grid.shape)] = stats.totals.T
+        sums = sums.reshape(-1, *stats.grid.shape)
+        return cls(sums, scoring, devices, scoring.rule == SquaredError() and _is_product(sums[0]))
+
+    @staticmethod
+    def suits(stats: SufficientStats, devices: Devices) -> bool:
+        """Whether the grid fits in memory, and is not mostly empty."""
+        cells = stats.grid.cells
+        is_filled = cells <= tuning.SPARSEST * len(stats.cells) + tuning.SMALL_GRID
+        return is_filled and 40 * cells * stats.totals.shape[1] <= devices.monitor.memory
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.sums.shape[1:]
+
+    def collapsed(self, edges: Mapping[int, np.ndarray]) -> Self:
+        """With the levels between these edges of some axes summed."""
+        sums = self.sums
+        for axis, ends in sorted(edges.items()):
+            if len(ends) <= (levels := sums.shape[1 + axis]):
+                level, shape = np.arange(levels), sums.shape
+                holds = ((ends[:-1, None] <= level) & (level < ends[1:, None])).astype(float)
+                sums = _times(holds, sums.reshape(math.prod(shape[: 1 + axis]), levels, -1))
+                sums = sums.reshape(*shape[: 1 + axis], -1, *shape[2 + axis :])
+        return dataclasses.replace(self, sums=sums)
+
+    def all_but_one(
+        self, edges: Sequence[np.ndarray], axes: range | None = None
+    ) -> Iterator[tuple[int, Self]]:
+        """Each axis, with the others collapsed to their `edges`, which may change meanwhile."""
+        axes = range(len(self.shape)) if axes is None else axes
+        if len(axes) == 1:
+            yield axes[0], self
+            return
+        halves = axes[: len(axes) // 2], axes[len(axes) // 2 :]
+        for own, others in (halves, halves[::-1]):
+            yield from self.collapsed({m: edges[m] for m in others}).all_but_one(edges, own)
+
+    def losses(self, axis: int, band: int) -> np.ndarray:
+        """[L + 1, L + 1] of the slab between two edges; infinite past `band` levels, or backwards."""
+        self.devices.monitor.tick()
+        levels = self.shape[axis]
+        if self.is_balanced:
+            return self.scoring.price.per_loss * self._balanced_losses(axis)
+        lines = self.sums.reshape(len(self.sums), math.prod(self.shape[:axis]), levels, -1)
+        lines, band = lines.transpose(2, 0, 1, 3).reshape(levels, len(lines), -1), min(band, levels)
+        if lines.size * band <= tuning.UNCOMPILED_LINES:
+            by_length = kernels.interval_losses(lines, rule=self.scoring.rule, band=band)
+        else:
+            by_length = self._launched(lines, band)
+        length, start = np.nonzero(np.add.outer(np.arange(band), np.arange(levels)) < levels)
+        losses = np.full((levels + 1, levels + 1), np.inf)
+        losses[start, start + length + 1] = check_losses(np.asarray(by_length)[length, start])
+        return self.scoring.price.per_loss * losses
+
+    def _launched(self, lines: np.ndarray, band: int) -> np.ndarray:
+        """In sheets of a few shapes, so that a grid which collapses compiles little."""
+        (levels, statistics, count), devices = lines.shape, self.devices
+        height = next(size for size in tuning.SHEET_LEVELS if size >= levels)
+        width = max(8, tuning.SHEET_ENTRIES // height // statistics)
+        sheets = np.zeros((-(-count // width), height, statistics, width))
+        for sheet, first in zip(sheets, range(0, count, width)):
+            part = lines[..., first : first + width]
+            sheet[:levels, :, : part.shape[2]] = part
+        by_sheet = devices.map(
+            kernels.sheet_losses,
+            (sheets, np.ones(len(sheets), bool)),
+            each=4 * sheets[0].nbytes,
+            chunks=4,
+            rule=self.scoring.rule,
+            band=min(height, next(size for size in tuning.SHEET_LEVELS if size >= band)),
+            chunking=Chunking(None if devices.wide else 1),
+            code="summing",
+        )
+        return np.asarray(by_sheet.sum(0))
+
+    def _balanced_losses(self, axis: int) -> np.ndarray:
+        """Every line then weighs its levels alike, so the lines' products are all that matters."""
+        levels = self.shape[axis]
+        lines = np.moveaxis(self._standardised, axis, 0).reshape(levels, -1)
+        weights = self.sums[0][(0,) * axis + (slice(None),) + (0,) * (len(self.shape) - axis - 1)]
+        squares = np.zeros((levels + 1, levels + 1))
+        squares[1:, 1:] = (
+            (lines @ lines.T * np.sqrt(np.outer(weights, weights))).cumsum(0).cumsum(1)
+        )
+        explained = np.add.outer(squares.diagonal(), squares.diagonal()) - 2 * squares
+        below = np.append(0, weights.cumsum())
+        return np.nan_to_num(-ratio(explained, below - below[:, None]), nan=np.inf, posinf=np.inf)
+
+    @functools.cached_property
+    def _standardised(self) -> np.ndarray:
+        return np.asarray(self.sums[1] / np.sqrt(self.sums[0]))
+
+
+def _is_product(weights: np.ndarray) -> bool:
+    """To within rounding, and of factors that are alike enough to be subtracted safely."""
+    if not weights.min() > weights.max() / tuning.MOST_UNEVEN:
+        return False
+    corner, axes = weights.flat[0], range(weights.ndim)
+    factors = (np.moveaxis(weights, m, 0)[(slice(None),) + (0,) * (weights.ndim - 1)] for m in axes)
+    product = functools.reduce(np.multiply.outer, (each / corner for each in factors), corner)
+    return bool(np.abs(product / weights - 1).max() < 2.0**-46)
+
+
+def _times(matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    """[I, L], [X, L, Y] -> [X, I, Y]. Many thin products are slower than one wider one."""
+    if (inner := stack.shape[2]) * stack.shape[1] > 64 and inner > 1:
+        return matrix @ stack
+    return stack.reshape(len(stack), -1) @ np.kron(matrix.T, np.eye(inner))
