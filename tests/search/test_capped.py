@@ -108,3 +108,24 @@ def test_every_reading_of_two_hundred_features(tmp_path):
     rps.report(tmp_path / "page")
     assert "by 200 features" in (tmp_path / "page").read_text()
     assert pickle.loads(pickle.dumps(rps)).summary() == rps.summary()
+
+
+@pytest.mark.parametrize("model", ["mean", "bernoulli"])
+@few
+@given(data=st.data())
+def test_bounded_subsets_and_a_coverage_that_waits(model, data):
+    study = data.draw(studies([((3, 2, 3, 2, 2), {})], model, caps=False))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "BOUNDED_WORK", (0, 0))
+        patch.setattr(tuning, "EAGER_CENSUS", 0)
+        patch.setattr(tuning, "MARGINAL_CELLS", 2**5)
+        capped = dataclasses.replace(study, max_features=data.draw(st.sampled_from([3, 4])))
+        agrees(capped, data.draw(thresholds), batch_limit=1)
+
+
+def test_a_cap_is_never_called_harmless():
+    frame = table((2,) * 6, 2000, 0)
+    frame["y"] = frame.iloc[:, :4].sum(axis=1) % 2 + np.random.default_rng(0).normal(size=2000)
+    summary = " ".join(rps_jax.fit(frame, "y", frame.columns[:6], max_features=3).summary().split())
+    assert "does not bind" not in summary
+    assert "could still act together" in summary

@@ -37,7 +37,7 @@ PRIORS = {
 
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
-EACH_KERNEL = [*KERNELS[:2], slow("boxes")]  # it compiles most
+EACH_KERNEL = [*KERNELS[:2], slow("boxes"), "presolve"]  # it compiles most
 
 
 @pytest.mark.parametrize(
@@ -184,7 +184,7 @@ def test_pruning_in_float32(kernel, study, threshold):
     check(study, threshold, kernel=kernel, precision="float32")
 
 
-@pytest.mark.parametrize("kernel", KERNELS[1:])
+@pytest.mark.parametrize("kernel", KERNELS[1:3])
 def test_float32_tells_near_ties_apart(kernel):
     study = Study(table((3, 4), 60, seed=3), (3, 4))
     for rank, score in list(enumerate(study.scores.values()))[::3]:

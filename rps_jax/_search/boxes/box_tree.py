@@ -62,7 +62,7 @@ class BoxTree(Tree):
         depth = int(nodes.depth[0])
         self._work[:, depth] += len(nodes), len(nodes) * self._reads(nodes)
         if self._stage == Stage.SHARED:
-            share = len(nodes) * self._reads(nodes) / tuning.COMPILING_WORK + tuning.SHARED_STEP
+            share = len(nodes) * self._reads(nodes) / tuning.SHARED_WORK + tuning.SHARED_STEP
             is_repaid((self._grid, self._table.scoring.rule), share)
         # A chunk takes as long as its node with the most pools, so like goes with like.
         nodes = nodes[np.argsort(nodes.pools, kind="stable")]
@@ -80,8 +80,11 @@ class BoxTree(Tree):
         gap, total = solutions.incumbent[0] - table.root, done + self._expected(frontier, limit)
         # Otherwise the frontier is wide because the set is, and no bound would narrow it.
         is_loose = limit - table.root < 3 * gap and len(self._grid.axes) > 1
-        if self._stage == Stage.SHARED and total < tuning.COMPILING_WORK:
-            return None
+        if self._stage == Stage.SHARED:
+            patience = tuning.SMALL_PATIENCE if self._grid.boxes <= tuning.SMALL_TABLE else 1
+            if total < patience * tuning.COMPILING_WORK:
+                return None
+            is_repaid((self._grid, table.scoring.rule), -math.inf)  # it compiles what it needs
         if (
             self._stage < Stage.JOINT
             and is_loose

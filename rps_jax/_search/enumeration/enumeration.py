@@ -104,8 +104,9 @@ class Enumeration:
         if not len(some):
             return following, []
         sums, bounds = self._sums(family, some)
-        if family.leading and (near := (bounds <= reach) & np.isfinite(bounds + reach)).any():
-            bounds[near] = self._bounds(family, some, sums, np.flatnonzero(near))
+        for leading in family.leading:
+            if (near := (bounds <= reach) & np.isfinite(bounds + reach)).any():
+                bounds[near] = self._bounds(family, some, sums, np.flatnonzero(near), leading)
         hopeful = bounds <= reach
         fresh = np.isnan(known[some, 0])
         known[some[fresh]] = np.column_stack(
@@ -170,10 +171,15 @@ class Enumeration:
         return sums, check_losses(floors) - self.scoring.rounding(floors)
 
     def _bounds(
-        self, family: Family, some: np.ndarray, sums: jax.Array | np.ndarray, which: np.ndarray
+        self,
+        family: Family,
+        some: np.ndarray,
+        sums: jax.Array | np.ndarray,
+        which: np.ndarray,
+        first: int,
     ) -> np.ndarray:
-        """Tighter and dearer than those of `_sums`: the first axes are scored, not left finest."""
-        (per_loss, per_pool, per_pair), first = self.scoring.price, family.leading
+        """Tighter and dearer than those of `_sums`: the `first` few axes are scored."""
+        per_loss, per_pool, per_pair = self.scoring.price
         batch = (
             family.chosen[some[which], :first],
             which.astype(np.int32),
@@ -189,6 +195,7 @@ class Enumeration:
             cells=family.size.levels,
             rule=self.scoring.rule,
             chunking=self._chunking,
+            code="summing",
         )
         bounds = check_losses(np.asarray(bounds)[: len(which)]) - per_pair * self.stats.grid.size**2
         return bounds - self.scoring.rounding(bounds)

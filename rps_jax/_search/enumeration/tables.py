@@ -50,14 +50,15 @@ class Family:
         return 2.0 ** (~may_stay[:, first:]).sum(1)
 
     @property
-    def leading(self) -> int:
-        """How many axes a bound scores; 0 if that would not repay its compiling."""
-        is_heavy = self.count * self.size.rows > tuning.FAMILY_WORK
-        return max(0, len(self.kinds) - 2) * is_heavy
+    def leading(self) -> list[int]:
+        """How many axes each bound in turn scores, as far as that repays its compiling."""
+        work, axes = self.count * self.size.rows, len(self.kinds)
+        each = zip((axes - 2, axes - 1), tuning.BOUNDED_WORK)
+        return [first for first, least in each if axes > 2 and work > least]
 
     def bounding_work(self, statistics: int) -> float:
         shapes = [kind.shape for kind in self.kinds]
-        first, rest = shapes[: self.leading], shapes[self.leading :]
+        first, rest = shapes[:-2], shapes[-2:]
         return statistics / 2 * math.prod([s.pieces for s in first] + [s.levels for s in rest])
 
     def bytes(self, statistics: int) -> float:

@@ -65,7 +65,8 @@ class Descent:
             edge = np.arange(self._grid.shape[m] + 1)
             pairs = math.prod(each @ each for each in others) * (edge - edge[:, None]) ** 2
             price = per_pool * math.prod(map(len, others)) - per_pair * pairs
-            edges[m] = cheapest(table.losses(place, len(edge)) + share * price)
+            band = 2 * int(np.diff(edges[m]).max()) + tuning.DESCENT_REACH
+            edges[m] = cheapest(table.losses(place, band) + share * price)
         sums = table.collapsed({place: edges[m]}).sums
         return self._leaf(edges, sums.reshape(len(sums), -1))
 

@@ -68,7 +68,7 @@ class Table:
             yield from self.collapsed({m: edges[m] for m in others}).all_but_one(edges, own)
 
     def losses(self, axis: int, band: int) -> np.ndarray:
-        """[L + 1, L + 1] of the slab between two edges; infinite past `band` levels, or backwards."""
+        """[L + 1, L + 1] of the slab between two edges; perhaps infinite past `band` levels."""
         self.devices.monitor.tick()
         levels = self.shape[axis]
         if self.is_balanced:

@@ -34,7 +34,7 @@ class Tilings:
         return self._forward[:, self.end == self._levels].min(1, initial=np.inf)
 
     def excess(self, most: np.ndarray) -> np.ndarray:
-        """[I] how far the best tiling with each interval is above the `most` [counts] loss allowed."""
+        """[I] how far the best tiling with each interval is above the `most` [counts] loss."""
         is_last = self.end == self._levels
         behind, excess = np.full((2, len(self.start)), np.inf)
         for count in reversed(range(np.flatnonzero(most > -np.inf).max(initial=-1) + 1)):

@@ -35,7 +35,18 @@ class PresolveTree(Tree):
         self, stats: SufficientStats, table: Table, successor: Callable[[], Tree] | None
     ) -> None:
         self._grid, self._table, self._successor = stats.grid, table, successor
-        self._work = 0
+        self._whole = [
+            Domain(np.arange(n + 1), ~np.tri(n + 1, dtype=bool)) for n in self._grid.shape
+        ]
+        self._work, self._budget = (
+            0.0,
+            tuning.PRESOLVE_TRY + tuning.PRESOLVE_SHARE * self._grid.boxes,
+        )
+
+    @property
+    def is_worth_trying(self) -> bool:
+        """Whether its first step is cheap beside the successor."""
+        return self._successor is None or self._cost(self._whole) <= self._budget
 
     @staticmethod
     def suits(stats: SufficientStats, scoring: Scoring, devices: Devices) -> bool:
@@ -48,8 +59,7 @@ class PresolveTree(Tree):
 
     def roots(self, solutions: Solutions) -> Nodes:
         self._work = 0
-        whole = [Domain(np.arange(n + 1), ~np.tri(n + 1, dtype=bool)) for n in self._grid.shape]
-        return self._nodes([whole], -math.inf, 1, 0)
+        return self._nodes([self._whole], -math.inf, 1, 0)
 
     def width(self, nodes: Nodes, solutions: Solutions) -> int:
         return 1
@@ -58,7 +68,7 @@ class PresolveTree(Tree):
     def expand(self, nodes: Nodes, solutions: Solutions) -> Nodes:
         assert isinstance(nodes, Restricted)
         domains = self._domains(nodes.allowed[0])
-        self._work += tuning.PRESOLVE_NODE + math.prod(len(d.trimmed()[0].edges) for d in domains)
+        self._work += self._cost([domain.trimmed()[0] for domain in domains])
         if (left := reduced(self._table, domains, solutions)) is None:
             solutions.monitor.discard(1)
             return nodes[:0]
@@ -74,7 +84,7 @@ class PresolveTree(Tree):
         )
 
     def strengthened(self, frontier: Frontier, solutions: Solutions) -> Stronger | None:
-        if self._successor is None or self._work <= tuning.PRESOLVE_SHARE * self._grid.boxes:
+        if self._successor is None or self._work <= self._budget:
             return None
         return Stronger(self._successor(), afresh=True)
 
@@ -87,6 +97,18 @@ class PresolveTree(Tree):
             return self._successor().resumed(state)
         self._work = state["presolve"]
         return self
+
+    def _cost(self, domains: Sequence[Domain]) -> float:
+        """About the nanoseconds that one node takes."""
+        cells, cost = math.prod(len(domain.edges) - 1 for domain in domains), tuning.PRESOLVE_NODE
+        for domain in domains:
+            entries = (
+                cells * len(self._table.sums) * (1 if self._table.is_balanced else domain.longest)
+            )
+            cost += 2 * entries + 8 * int(domain.allowed.sum()) * len(domain.edges)
+            if entries > tuning.UNCOMPILED_LINES and not self._work:
+                cost += tuning.PRESOLVE_COMPILING
+        return cost
 
     def _nodes(
         self, each: Sequence[Sequence[Domain]], bound: float, pools: int, depth: int

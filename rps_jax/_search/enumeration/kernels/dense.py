@@ -76,7 +76,7 @@ def bounds(
         holds, uses, _, ranks = _picked(factors, table[0])
         sums = contract(tables[table[1], :cells], holds)
         sums = sums.reshape(-1, tables.shape[2], math.prod(map(len, uses)))  # [rest, S, boxes]
-        losses = pool_losses(jnp.moveaxis(sums, 1, 0), rule).sum(0)
+        losses = pool_losses(sums.swapaxes(0, 1), rule).sum(0)
         allowed = _allowed(ranks)
         summed = contract(per_loss * losses + table[2], uses).reshape(allowed.shape)
         return jnp.where(allowed, summed, jnp.inf).min()
