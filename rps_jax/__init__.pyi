@@ -1,3 +1,4 @@
+from . import arrays as arrays
 from . import datasets as datasets
 from . import plot as plot
 from . import simulate as simulate

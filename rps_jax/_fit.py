@@ -13,18 +13,20 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._models.custom import Model
+from rps_jax._read import matrix
 from rps_jax._runtime import hardware
 from rps_jax._set import RashomonSet
 from rps_jax._settings import Settings
 from rps_jax._steps import pose, prepare, solve
+from rps_jax._study.request import SINGLE
 
-_NO_PART_IN_THE_SET = ("data", "progress", "devices", "precision", "checkpoint")
+_NO_PART_IN_THE_SET = ("data", "progress", "devices", "precision", "checkpoint", "kernel")
 
 
 def fit(
     data: Any,
-    outcome: Hashable,
-    features: Iterable[Hashable],
+    outcome: Any,
+    features: Iterable[Hashable] | None = None,
     *,
     # The features
     levels: Mapping[Any, Iterable[Any]] | None = None,
@@ -42,7 +44,7 @@ def fit(
     adjust: Any = None,
     propensity: float | Hashable | Mapping[Any, float] | None = None,
     clusters: Hashable | None = None,
-    weights: Hashable | None = None,
+    weights: Any = None,
     frequencies: Hashable | None = None,
     trials: Hashable | None = None,
     exposure: Hashable | None = None,
@@ -72,6 +74,7 @@ def fit(
     devices: int | Literal["all"] | Sequence[jax.Device] | None = None,
     precision: Literal["float32", "float64"] | None = None,
     memory: float = hardware.DEFAULT_MEMORY,
+    kernel: Literal["dense", "boxes", "presolve", "segments", "paper"] | None = None,
 ) -> RashomonSet:
     """Find every near-optimal way to pool the combinations of `features`.
 
@@ -80,8 +83,9 @@ def fit(
 
     Args:
         data: A DataFrame (pandas or polars), an Arrow table, a dict of columns, or the path of a
-            CSV or TSV file, a workbook, or a Parquet, Stata, SPSS, SAS or R file.
-        outcome: The column to explain.
+            CSV or TSV file, a workbook, or a Parquet, Stata, SPSS, SAS or R file. Or a NumPy or
+            JAX matrix, whose columns are then the features x0, x1, ….
+        outcome: The column to explain. Beside a matrix, this and `weights` may be vectors.
         features: The columns whose combinations are the cells.
         levels: `{feature: [lowest, ..., highest]}`. Text needs this; numbers and dates do not.
             An entry `{name: [values]}` makes one level of several values.
@@ -132,12 +136,15 @@ def fit(
         precision: In which to prune. Scores are float64 either way. By default "float64" wherever
             the device has it.
         memory: The search's budget, in GB.
+        kernel: The search to use in place of the automatic choice. All give the same set, or
+            refuse a problem that they cannot take. "paper" has the paper's bounds alone.
         read: Overrides for guesses about a file: `encoding`, `delimiter`, `header_row`, `sheet`,
             `decimal`, `date_order`, `missing`, `quotes`.
     """
-    settings = checked(locals())
+    arguments = matrix.as_table(locals(), SINGLE)
+    settings = checked(arguments)
     runner = hardware.choose(**settings.hardware)
-    return solve(pose(prepare(data, settings), settings), settings.search, runner)
+    return solve(pose(prepare(arguments["data"], settings), settings), settings.search, runner)
 
 
 DEFAULTS = {name: each.default for name, each in inspect.signature(fit).parameters.items()}
@@ -152,6 +159,8 @@ def _as_code(arguments: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
     """The arguments that decide the set and are not at their defaults."""
 
     def code(value: Any) -> str:
+        if getattr(value, "shape", None) == ():
+            value = value if isinstance(value, np.datetime64) else value.item()
         if isinstance(value, Mapping):
             return "{" + ", ".join(f"{code(key)}: {code(v)}" for key, v in value.items()) + "}"
         if isinstance(value, list | range | np.ndarray | pd.Index | pd.Series):
@@ -162,7 +171,7 @@ def _as_code(arguments: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
             return f"float('{value}')"
         if isinstance(value, datetime.date | np.datetime64):
             return repr(str(value))
-        spelt = repr(value.item() if isinstance(value, np.generic) else value)
+        spelt = repr(value)
         return getattr(value, "__name__", re.sub(r"\s*\n\s*", " ", spelt))
 
     spelt = (

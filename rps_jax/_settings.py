@@ -20,6 +20,7 @@ from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.priors import Prior, check_prior
 from rps_jax._nuisance.adjusting import Adjusting
 from rps_jax._read.dialect import Dialect
+from rps_jax._search import KERNELS
 from rps_jax._study.design import MOST_CELLS, Design
 from rps_jax._study.request import SEVERAL, SINGLE, Request
 from rps_jax._study.rows import Rows
@@ -29,7 +30,7 @@ _OF_COLUMNS = (
     *("outcome", "features", "levels", "bins", "controls", "unordered", "strata", "pool_across"),
     *("missing", *SINGLE, *SEVERAL),
 )
-_OF_SEARCH = ("tau", "epsilon", "threshold", "top", "max_size", "partial", "checkpoint")
+_OF_SEARCH = ("tau", "epsilon", "threshold", "top", "max_size", "partial", "checkpoint", "kernel")
 _OF_HARDWARE = ("devices", "precision", "memory", "time_limit", "progress")
 
 
@@ -116,15 +117,23 @@ class Search:
     max_size: int
     partial: bool
     checkpoint: str | os.PathLike[str] | None
+    kernel: str | None
 
     @classmethod
-    def check(cls, *, max_size: Any, partial: Any, checkpoint: Any, **thresholds: Any) -> Self:
+    def check(
+        cls, *, max_size: Any, partial: Any, checkpoint: Any, kernel: Any, **thresholds: Any
+    ) -> Self:
         if not isinstance(partial, bool | np.bool_):
             raise TypeError(f"partial= must be True or False, not {partial!r}.")
         if not isinstance(checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint= must be the path of a file, not {checkpoint!r}.")
+        if kernel is not None and kernel not in KERNELS:
+            raise ValueError(
+                f"kernel= is {kernel!r}, which is not one of {checks.listing(KERNELS)}."
+                f"{checks.suggestion(kernel, KERNELS)}"
+            )
         threshold = Threshold.choose(**thresholds) or DEFAULT
-        return cls(threshold, checks.count("max_size", max_size), bool(partial), checkpoint)
+        return cls(threshold, checks.count("max_size", max_size), bool(partial), checkpoint, kernel)
 
 
 @dataclasses.dataclass(frozen=True)

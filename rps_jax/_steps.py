@@ -15,7 +15,6 @@ from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
 from rps_jax._runtime import hardware
 from rps_jax._runtime.devices import Devices
-from rps_jax._runtime.monitor import Stats
 from rps_jax._search import Attempt, Checkpoint, Planner, Solution, Stopped
 from rps_jax._set import RashomonSet
 from rps_jax._settings import Search, Settings
@@ -88,19 +87,24 @@ def solve(problem: Problem, search: Search, runner: Devices) -> RashomonSet:
     if search.checkpoint is not None:
         writes = jax.process_index() == min(device.process_index for device in runner.devices)
         checkpoint = Checkpoint(
-            search.checkpoint, f"{problem.fingerprint}, {search.threshold!r}", writes=writes
+            search.checkpoint,
+            f"{problem.fingerprint}, {search.threshold!r}, {search.kernel}",
+            writes=writes,
         )
-    planner = Planner(problem.blocks, runner, hardware.overrides.get().kernel, checkpoint)
+    planner = Planner(
+        problem.blocks, runner, search.kernel or hardware.overrides.get().kernel, checkpoint
+    )
+    if search.kernel:
+        planner.check_kernel(problem.objective.scoring)
 
     def as_set(solution: Solution) -> RashomonSet:
         members = Members.of(problem, range(len(problem.blocks)), solution)
-        kernels, used = tuple(sorted(monitor.kernels)), tuple(map(str, runner.for_pruning.devices))
         return RashomonSet(
             _about_best(members),
             search.threshold,
             solution.threshold,
             solution.best,
-            Stats(monitor.visited, monitor.pruned, monitor.seconds, kernels, used),
+            monitor.stats(runner.for_pruning.devices),
             solution.gap,
             planner.censuses(problem.objective.scoring),
         )

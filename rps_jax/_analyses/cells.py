@@ -42,7 +42,7 @@ def splits(members: Members, whole: Posterior | None) -> pd.DataFrame:
         for p, cuts in whole.cut_probabilities(block).items()
     }
     for index, profile in enumerate(design.profiles):
-        for bit in np.lexsort([profile.grid.bit_ends[0], profile.axes[profile.grid.bit_axis]]):
+        for bit in profile.listed_bits:
             feature, low, high = design.boundary(profile, bit)
             chance, error = figures.get(index, (own[index], None))
             numbers = (

@@ -63,6 +63,36 @@ class Listing:
     def __iter__(self) -> Iterator[Partition]:
         return (self[index] for index in range(len(self)))
 
+    def __contains__(self, partition: object) -> bool:
+        return self._place(partition) is not None
+
+    def index(self, partition: Partition) -> int:
+        """The rank of the member that pools the same cells, whichever set `partition` is from."""
+        if (place := self._place(partition)) is None:
+            raise ValueError(f"{partition!r} is not in the set.")
+        return place
+
+    def _place(self, partition: object) -> int | None:
+        if not isinstance(partition, Partition) or not len(self):
+            return None
+        designs = self._design, partition._design
+        own, theirs = ([p.lengths.tolist() for p in each.profiles] for each in designs)
+        if own != theirs:
+            return None
+        alike = self.n_pools == partition.n_pools
+        for block, candidates in self._members.candidates.items():
+            same = np.ones(len(candidates), bool)
+            for index, profile, cuts in candidates.profiles():
+                for m, axis, span in zip(profile.axes, profile.grid.axes, profile.grid.spans):
+                    same &= (cuts[:, span] == axis.cuts(partition._tilings[index][m])).all(1)
+            alike &= same.take(self._members.choices[block])
+        return next((int(at) for at in np.flatnonzero(alike) if self[int(at)] == partition), None)
+
+    @property
+    def bits(self) -> np.ndarray:
+        """[members, rows of `splits()`] True where a member pools. Merges are not in it."""
+        return self._members.bits
+
     @property
     def map(self) -> Partition:
         """The best partition."""
@@ -110,7 +140,11 @@ class Listing:
 
     @property
     def stats(self) -> Stats:
-        """The search's `visited` and `pruned` nodes, `seconds`, `kernels` and `devices`."""
+        """The search's `visited` and `pruned` nodes, `seconds`, `kernels` and `devices`.
+
+        Its `trace` has a row for each step. `compile_seconds`, `device_seconds` and `host_seconds`
+        are the parts of `seconds`.
+        """
         return self._stats
 
     @property

@@ -147,6 +147,7 @@ def _add_fit(fit: argparse.ArgumentParser, *, needs_features: bool) -> None:
     add("memory", "the search's budget in GB (default 2)", **number)
     add("devices", "a number of devices, or all", metavar="N")
     add("precision", "in which to prune: float64 or float32")
+    add("kernel", "dense, boxes, presolve, segments or paper, in place of the automatic choice")
     add("progress", "show a progress bar", action=argparse.BooleanOptionalAction)
 
     add = _adder(fit, "reading the file (each is worked out unless given)")

@@ -47,6 +47,12 @@ def pool_losses(totals: Array, rule: Rule) -> Array:
         return namespace(totals).where(totals[0] > 0, rule.loss(totals), 0)
 
 
+def summed_loss(totals: Array, pools: Array, *, segments: int, rule: Rule) -> Array:
+    """[K, S], [K] -> the loss of one partition, whose pools are numbered below `segments`."""
+    sums = jax.ops.segment_sum(totals, pools, segments, mode="promise_in_bounds")
+    return pool_losses(sums.T, rule).sum()
+
+
 def pool_costs(totals: Array, cells: Any, price: Price, rule: Rule) -> Array:
     """[S, ...], [...] -> [...]. `cells` may be None if the price has no part for pairs."""
     costs = price.per_loss * pool_losses(totals, rule) + price.per_pool

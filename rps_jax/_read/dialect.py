@@ -22,13 +22,14 @@ class Dialect:
     date_order: str | None = None
     missing: tuple[str, ...] = ()  # besides the usual marks
     quotes: str | None = None  # "plain" if a quotation mark is a character like any other
+    columns: int | None = None  # of the matrix that the table was, which is no option
 
     @classmethod
     def check(cls, read: Mapping[str, Any] | None) -> Self:
         if not isinstance(read, Mapping | None):
             raise TypeError(f"read= must be a dict such as {{'decimal': ','}}, not {read!r}.")
         given = {key: value for key, value in (read or {}).items() if value is not None}
-        known = [field.name for field in dataclasses.fields(cls)]
+        known = [field.name for field in dataclasses.fields(cls)[:-1]]
         for key in given.keys() - known:
             raise ValueError(
                 f"read= has no option {key!r}.{checks.suggestion(key, known)} "

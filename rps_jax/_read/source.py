@@ -1,5 +1,6 @@
 """The one door for tables: files, DataFrames and their kin."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,7 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.files import located
-from rps_jax._read import margins
+from rps_jax._read import margins, matrix
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.formats import delimited, parquet, r, readstat, stata, workbook
 from rps_jax._read.formats.file import File
@@ -30,11 +31,19 @@ def read_table(data: Any, wanted: Wanted, dialect: Dialect, argument: str = "dat
             raise ValueError(f"The file {file.name} has no rows under its header.")
         return table
     frame = _as_frame(data, argument)
+    if matrix.is_array(data) and dialect.columns not in (None, frame.shape[1]):
+        raise ValueError(
+            f"{argument}= has {frame.shape[1]} columns, but the set was fitted to a matrix of "
+            f"{dialect.columns}."
+        )
+    dialect = dataclasses.replace(dialect, columns=matrix.width(frame))
     table = Table(frame, dialect, lambda label: f"row {checks.show(label)}")
     return margins.trim(table, wanted) if argument == "data" else table
 
 
 def _as_frame(data: Any, argument: str) -> pd.DataFrame:
+    if matrix.is_array(data):
+        return matrix.frame(data, argument)
     if isinstance(data, Mapping):
         scalars = not any(map(pd.api.types.is_list_like, data.values()))
         columns = {name: _in_pandas(column) for name, column in data.items()}
@@ -46,7 +55,7 @@ def _as_frame(data: Any, argument: str) -> pd.DataFrame:
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
             f"{argument}= must be a DataFrame (pandas or polars), an Arrow table, a dict of "
-            f"columns or a file's path, not {type(data).__name__}."
+            f"columns, a matrix or a file's path, not {type(data).__name__}."
         )
     for place, dtype in enumerate(data.dtypes):
         if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):

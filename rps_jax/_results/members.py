@@ -142,6 +142,16 @@ class Members:
             pools += self.candidates[block].pools.take(choice)
         return pools
 
+    @property
+    def bits(self) -> np.ndarray:
+        """[N, boundaries] true where a member pools."""
+        parts = {
+            index: (~cuts[:, profile.listed_bits]).take(self.choices[block], axis=0)
+            for block, candidates in self.candidates.items()
+            for index, profile, cuts in candidates.profiles()
+        }
+        return np.hstack([parts[index] for index in sorted(parts)])
+
     def masses(self, block: int) -> np.ndarray:
         """[C] each candidate's posterior weight."""
         return np.bincount(self.choices[block], self.weights, len(self.candidates[block]))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -58,6 +59,11 @@ class Partition:
             profile.name: self._design.sigma(profile, self._cuts[index])
             for index, profile in enumerate(self._design.profiles)
         }
+
+    @property
+    def bits(self) -> np.ndarray:
+        """A boolean for each row of `splits()`, where True pools. Merges are not in it."""
+        return self._member.bits[0]
 
     @property
     def pools(self) -> pd.DataFrame:
@@ -157,6 +163,13 @@ class Partition:
         frame = pd.DataFrame(matrix, index, header)
         return frame if pair[0] == low else frame.T
 
+    def __eq__(self, other: object) -> bool:
+        """Whether they pool the same cells of one design, whichever sets they came from."""
+        return self._identity == other._identity if isinstance(other, Partition) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
     def __repr__(self) -> str:
         return f"Partition(score={self.score:.8g}, n_pools={self.n_pools})"
 
@@ -172,6 +185,16 @@ class Partition:
                 f"{checks.suggestion(name, names)} They are {checks.listing(names)}."
             )
         return names.index(name)
+
+    @functools.cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        features = tuple((feature.name, feature.names) for feature in self._design.features)
+        profiles = tuple(
+            (profile.first.tobytes(), *(tiling.tobytes() for tiling in tilings))
+            for profile, tilings in zip(self._design.profiles, self._tilings)
+        )
+        parts = sum(math.prod(int(t.max()) + 1 for t in tilings) for tilings in self._tilings)
+        return features, profiles, self._parts.pool.tobytes() if parts > self.n_pools else None
 
     @functools.cached_property
     def _arms(self) -> list["Partition"]:

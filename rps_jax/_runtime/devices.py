@@ -133,10 +133,15 @@ class Devices:
         wanted = {"cpu": _CPU_OPTIONS[code], "gpu": GPU_OPTIONS}.get(platform, {})
         while True:
             options = tuple(item for item in wanted.items() if item[0] not in _unknown_options)
-            compiled = _compile(kernel, self._mesh, arity, tuple(static.items()), options, donate)
+            compiled, shapes = _compile(
+                kernel, self._mesh, arity, tuple(static.items()), options, donate
+            )
+            shape = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((batch, shared)))
             try:
-                with own_settings():
-                    return compiled(*batch, *shared)
+                with own_settings(), self.monitor.launching(compiles=shape not in shapes):
+                    results = compiled(*batch, *shared)
+                shapes.add(shape)
+                return results
             except jax.errors.JaxRuntimeError as error:
                 if not (unknown := {name for name, _ in options if name in str(error)}):
                     raise
@@ -232,14 +237,16 @@ def _compile(
     static: tuple[tuple[str, Hashable], ...],
     options: tuple[tuple[str, Hashable], ...],
     donate: bool,
-) -> Kernel:
-    return jax.jit(
+) -> tuple[Kernel, set[Hashable]]:
+    """Also a place to note the shapes for which it has been compiled."""
+    compiled = jax.jit(
         _bind(kernel, mesh, arity, static),
         in_shardings=_everywhere(mesh),
         out_shardings=_everywhere(mesh),  # every host runs the same loop, so needs every result
         donate_argnums=(0,) * donate,
         compiler_options=dict(options),
     )
+    return compiled, set()
 
 
 @functools.lru_cache(maxsize=512)

@@ -1,14 +1,16 @@
 """The clock, the counters, the memory budget and the progress bar of one search."""
 
+import contextlib
 import dataclasses
 import math
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jax.experimental import multihost_utils
 
 from rps_jax._base import tuning
@@ -24,6 +26,27 @@ class Stats:
     seconds: float
     kernels: tuple[str, ...]
     devices: tuple[str, ...]
+    # The parts of `seconds`, which sets of formats 1 to 3 lack.
+    compile_seconds: float = math.nan
+    device_seconds: float = math.nan
+    host_seconds: float = math.nan
+    steps: tuple[tuple[Any, ...], ...] = dataclasses.field(default=(), repr=False)
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """A row for each step of the frontier. Its sums are `visited` and `pruned`."""
+        whole = ("", "+".join(self.kernels), 0, self.visited, self.pruned, self.seconds)
+        return pd.DataFrame(list(self.steps or [whole]), columns=list(vars(Step("", "", 0))))
+
+
+@dataclasses.dataclass
+class Step:
+    block: str
+    kernel: str
+    depth: int  # steps from the root
+    width: int = 0  # candidates that it bounded or scored
+    pruned: int = 0  # of those, then or later
+    seconds: float = 0.0
 
 
 class OutOfTime(Exception):
@@ -41,8 +64,10 @@ class Monitor:
         started: float | None = None,
     ) -> None:
         self.memory = memory
-        self.visited = self.pruned = 0
-        self.kernels: set[str] = set()
+        self.visited = 0
+        self._steps: list[Step] = []
+        self._open: list[Step] = []  # those under way: one step may run a whole search
+        self._compiling, self._launching, self._thread = 0.0, 0.0, time.thread_time()
         self.task = "the search"  # in the user's terms, for errors
         self.describe: Callable[[], str] = str  # for the progress bar
         self._started = time.perf_counter() if started is None else started
@@ -95,10 +120,60 @@ class Monitor:
         self.memory = max(self.memory, tuning.PARTIAL_BYTES)
         return self.task
 
+    @property
+    def kernels(self) -> set[str]:
+        return {step.kernel for step in self._steps}
+
+    @contextlib.contextmanager
+    def step(self, kernel: str, depth: int) -> Iterator[Step]:
+        """Counts and times one step of a frontier, apart from any steps within it."""
+        self._steps.append(step := Step(self.task, kernel, depth))
+        self._open.append(step)
+        started = time.perf_counter()
+        try:
+            yield step
+        finally:
+            self._open.pop()
+            step.seconds += (seconds := time.perf_counter() - started)
+            for outer in self._open[-1:]:
+                outer.seconds -= seconds
+
+    def count(self, nodes: int, pruned: int = 0) -> None:
+        """Nodes that the step under way has bounded or scored."""
+        self.visited += nodes
+        for step in self._open[-1:]:
+            step.width, step.pruned = step.width + nodes, step.pruned + pruned
+
     def discard(self, nodes: int) -> None:
         """Count nodes that were ruled out before they were ever built."""
-        self.visited += nodes
-        self.pruned += nodes
+        self.count(max(nodes, 0), max(nodes, 0))
+
+    @contextlib.contextmanager
+    def launching(self, *, compiles: bool) -> Iterator[None]:
+        """This thread's time within a launch is the compiler's or the device's."""
+        started, thread = time.perf_counter(), time.thread_time()
+        try:
+            yield
+        finally:
+            self._launching += time.thread_time() - thread
+            self._compiling += compiles * (time.perf_counter() - started)
+
+    def stats(self, devices: Sequence[object]) -> Stats:
+        """The host's time is this thread's own. Whenever it waits, it waits for a device."""
+        seconds, steps = self.seconds, self._steps
+        compiling = min(self._compiling, seconds)
+        host = min(max(time.thread_time() - self._thread - self._launching, 0), seconds - compiling)
+        return Stats(
+            sum(step.width for step in steps),
+            sum(step.pruned for step in steps),
+            seconds,
+            tuple(sorted(self.kernels)),
+            tuple(map(str, devices)),
+            compiling,
+            seconds - compiling - host,
+            host,
+            tuple(tuple(vars(step).values()) for step in steps),
+        )
 
     def reserve(self, size: float) -> None:
         """Refuse to go on if `size` bytes would pass the budget."""

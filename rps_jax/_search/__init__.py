@@ -8,18 +8,21 @@ from rps_jax._search.boxes.kernels import boxes as box_kernels
 from rps_jax._search.boxes.kernels import sweep
 from rps_jax._search.checkpoint import Checkpoint
 from rps_jax._search.enumeration.enumeration import Census, Enumeration
+from rps_jax._search.enumeration.factors import Factor
+from rps_jax._search.enumeration.factors import whole as whole_factors
 from rps_jax._search.enumeration.tables import largest_cap
 from rps_jax._search.merges.aligned import Alignment
 from rps_jax._search.merges.groups import touching
 from rps_jax._search.merges.stack import padding_for
 from rps_jax._search.nodes import LEAF, Merged, Nodes
 from rps_jax._search.partial import Attempt, Stopped
-from rps_jax._search.planner import Planner, is_small
+from rps_jax._search.planner import KERNELS, Planner, is_small
 from rps_jax._search.sampling.chains import Chains
 from rps_jax._search.solve import Solution, Solver
 from rps_jax._search.task import Block, Objective, Scoring, SufficientStats
 
 __all__ = [
+    "KERNELS",
     "LEAF",
     "Alignment",
     "Attempt",
@@ -28,6 +31,7 @@ __all__ = [
     "Chains",
     "Checkpoint",
     "Enumeration",
+    "Factor",
     "Merged",
     "Nodes",
     "Objective",
@@ -45,4 +49,5 @@ __all__ = [
     "sweep",
     "table_bytes",
     "touching",
+    "whole_factors",
 ]

@@ -1,10 +1,12 @@
 """The one search loop."""
 
 import abc
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from rps_jax._runtime.monitor import Step
 from rps_jax._search.nodes import LEAF, Nodes
 from rps_jax._search.solutions import Solutions
 
@@ -64,37 +66,39 @@ def explore(
     """
     monitor = solutions.monitor
 
-    def prune(nodes: Nodes) -> Nodes:
+    def prune(nodes: Nodes, origin: Step) -> Nodes:
         keep = solutions.admits(nodes)
-        monitor.pruned += len(nodes) - int(keep.sum())
+        origin.pruned += len(nodes) - int(keep.sum())
         return nodes if keep.all() else nodes[keep]
 
-    def harvest(nodes: Nodes) -> Frontier:
-        monitor.visited += len(nodes)
-        nodes = prune(nodes)
-        if (done := nodes.depth == LEAF).any():
-            solutions.add(nodes[done])
-            nodes = nodes[~done]
-        return [nodes] if len(nodes) else []
+    def harvest(grow: Callable[[], Nodes], depth: int) -> list[tuple[Nodes, Step]]:
+        with monitor.step(tree.kernel, depth) as step:
+            monitor.count(len(nodes := grow()))
+            nodes = prune(nodes, step)
+            if (done := nodes.depth == LEAF).any():
+                solutions.add(nodes[done])
+                nodes = nodes[~done]
+        return [(nodes, step)] if len(nodes) else []
 
-    monitor.kernels.add(tree.kernel)
-    frontier, ranked = harvest(tree.roots(solutions)) if frontier is None else frontier, 0
-    while frontier:
-        yield frontier
+    starts = [functools.partial(Nodes.__getitem__, nodes, slice(None)) for nodes in frontier or ()]
+    starts = [functools.partial(tree.roots, solutions)] if frontier is None else starts
+    stack, ranked = [batch for start in starts for batch in harvest(start, 0)], 0
+    while stack:
+        yield [nodes for nodes, _ in stack]
         monitor.tick()
-        *frontier, nodes = frontier
-        if not len(nodes := prune(nodes)):
-            ranked = min(ranked, len(frontier))
+        nodes, origin = stack.pop()
+        if not len(nodes := prune(nodes, origin)):
+            ranked = min(ranked, len(stack))
             continue
         if len(nodes) > (width := beam or tree.width(nodes, solutions)):
-            if len(frontier) >= ranked:  # it is not the rest of a batch that was ranked before
+            if len(stack) >= ranked:  # it is not the rest of a batch that was ranked before
                 nodes = nodes[nodes.ranking(nodes.bound, solutions.scale)]
             if not beam:
-                frontier.append(nodes[width:])
-                monitor.reserve(sum(batch.nbytes for batch in frontier))
+                stack.append((nodes[width:], origin))
+                monitor.reserve(sum(batch.nbytes for batch, _ in stack))
             nodes = nodes[:width]
-        ranked = len(frontier)
-        frontier += harvest(tree.expand(nodes, solutions))
+        ranked = len(stack)
+        stack += harvest(functools.partial(tree.expand, nodes, solutions), origin.depth + 1)
 
 
 def exhaust(tree: Tree, solutions: Solutions, *, beam: int | None = None) -> None:

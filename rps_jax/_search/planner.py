@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from rps_jax._base import tuning
+from rps_jax._base.words import large
 from rps_jax._runtime.devices import Devices
 from rps_jax._search.boxes.box_table import BoxTable, table_bytes
 from rps_jax._search.boxes.box_tree import BoxTree
@@ -60,6 +61,34 @@ class Planner:
         if tables.whole(stats.grid).is_dense(stats.totals.shape[1], self.devices.monitor.memory):
             return "dense"
         return "boxes" if self._has_room(stats) else "segments"
+
+    def check_kernel(self, scoring: Scoring) -> None:
+        """Refuse a problem that the kernel which the user asked for cannot take."""
+        memory = self.devices.monitor.memory
+        for stats in (stats for block in self.blocks for stats in block.profile_stats):
+            if not stats.grid.bits:
+                continue
+            if stats.cap is not None:
+                reason = "max_features= is searched only by 'dense'" * (self.forced != "dense")
+            elif self.forced == "dense":
+                fits = tables.whole(stats.grid).is_dense(stats.totals.shape[1], memory)
+                reason = f"{large(stats.sigmas)} partitions are too many to score whole" * (
+                    not fits
+                )
+            elif self.forced == "boxes":
+                reason = "its table of boxes does not fit in memory=" * (not self._has_room(stats))
+            else:
+                suits = self.forced != "presolve" or PresolveTree.suits(
+                    stats, scoring, self.devices
+                )
+                reason = (
+                    "it needs ordered features, a well-filled grid, and a price for each pool"
+                    * (not suits)
+                )
+            if reason:
+                raise ValueError(
+                    f"kernel={self.forced!r} cannot take this problem: {reason}. Leave out kernel=."
+                )
 
     def enumeration(self, stats: SufficientStats, scoring: Scoring) -> Enumeration:
         """One for each profile, since it remembers what it has scored."""

@@ -41,6 +41,11 @@ class Profile:
         return order[self.lengths[order] > 1]
 
     @functools.cached_property
+    def listed_bits(self) -> np.ndarray:
+        """[J] its bits in the order in which results list them: by feature, and then by level."""
+        return np.lexsort([self.grid.bit_ends[0], self.axes[self.grid.bit_axis]])
+
+    @functools.cached_property
     def grid(self) -> Grid:
         return Grid(tuple(map(self._axis, self.axes)))
 

@@ -50,7 +50,9 @@ class Request:
         """`columns` are arguments of SINGLE and SEVERAL."""
         names = checks.names("features", features)
         if not names:
-            raise ValueError("features= must name at least one column.")
+            raise ValueError(
+                "features= must name at least one column. rps_jax.discover can choose them."
+            )
         if missing not in ("drop", "level"):
             raise ValueError(
                 f"missing= must be 'drop' or 'level', not {missing!r}. Values that mean 'missing' "
@@ -64,6 +66,7 @@ class Request:
             if not isinstance(column, Hashable):
                 raise TypeError(
                     f"{argument}= must be one column's name, not a {type(column).__name__}."
+                    + " For several outcomes, use fit_many." * (argument == "outcome")
                 )
         for argument, given in {"levels": levels, "bins": bins}.items():
             if not isinstance(given, Mapping | None):

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from rps_jax._base import checks
-from rps_jax._read.dialect import Dialect
 from rps_jax._read.table import Column, Table
 from rps_jax._study import sources as features_of
 from rps_jax._study import variables
@@ -163,7 +162,9 @@ def prepare(
         treated.learn(used, like and like[1]) if treated else (None, np.zeros(used.sum(), np.int8))
     )
     read = table.dialect
-    dialect = Dialect(decimal=read.decimal, date_order=read.date_order, missing=read.missing)
+    dialect = dataclasses.replace(
+        read, encoding=None, delimiter=None, header_row=None, sheet=None, quotes=None
+    )
 
     def assemble(part: np.ndarray | None) -> Rows:
         """`part` is how many to take of those that each of the table's rows stands for."""

@@ -10,12 +10,14 @@ from rps_jax.plot._estimates import estimates  # noqa: E402
 from rps_jax.plot._forest import forest  # noqa: E402
 from rps_jax.plot._hasse import hasse  # noqa: E402
 from rps_jax.plot._heatmaps import confidence, pairs, pools, splits  # noqa: E402
+from rps_jax.plot._search import frontier  # noqa: E402
 
 __all__ = [
     "confidence",
     "contrast",
     "estimates",
     "forest",
+    "frontier",
     "hasse",
     "importance",
     "lines",

@@ -81,7 +81,7 @@ def _keep(scored: Scored, solutions: Solutions) -> int:
     if len(places):
         solutions.monitor.reserve(len(places) * (64 + 2 * family.factors(table)[0].grid.bytes))
         paths, pools = family.sigmas(table, places)
-        solutions.monitor.visited += len(places)
+        solutions.monitor.count(len(places))
         solutions.add(Nodes(paths, scores[places], pools, np.full(len(places), LEAF)))
     return len(places)
 

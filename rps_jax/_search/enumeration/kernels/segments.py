@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
 
 from rps_jax._kernels import sigmas
 from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.loops import Chunking
-from rps_jax._kernels.scoring import Price, Rule, pool_losses
+from rps_jax._kernels.scoring import Price, Rule, summed_loss
 from rps_jax._kernels.sigmas import GridArrays
 
 
@@ -44,13 +43,8 @@ def bounds(
 
     def loss(pools: Array) -> Array:
         segments = pools if capacity else jnp.searchsorted(jnp.sort(pools), pools)
-        totals = jax.ops.segment_sum(
-            cells.totals,
-            segments.astype(jnp.int32),
-            capacity or len(pools),
-            mode="promise_in_bounds",
-        )
-        return pool_losses(totals.T, rule).sum()
+        count = capacity or len(pools)
+        return summed_loss(cells.totals, segments.astype(jnp.int32), segments=count, rule=rule)
 
     def bound(coarsest: Array, finest: Array, real: Array) -> Array:
         coarse, fine = sigmas.tilings(sigmas.unpack(jnp.stack([coarsest, finest])), layout)
