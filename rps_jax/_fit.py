@@ -6,12 +6,14 @@ import math
 import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from types import NoneType
 from typing import Any, Literal
 
 import jax
 import numpy as np
 import pandas as pd
 
+from rps_jax._base import checks
 from rps_jax._models.custom import Model
 from rps_jax._read import matrix
 from rps_jax._runtime import hardware
@@ -39,6 +41,10 @@ def fit(
     read: Mapping[str, Any] | None = None,
     # The study
     effect_of: Hashable | None = None,
+    measure: str | None = None,
+    event: Any = None,
+    horizon: float | None = None,
+    instrument: Any = None,
     covariates: Iterable[Hashable] = (),
     absorb: Iterable[Hashable] = (),
     adjust: Any = None,
@@ -53,13 +59,14 @@ def fit(
     # The score
     model: str | Model | Callable[[pd.DataFrame], Any] = "mean",
     prior: str | Callable[[int], float] = "pools",
-    penalty: float | None = None,
+    penalty: float | Literal["cv"] | None = None,
     alpha: float | None = None,
     eta: float | None = None,
     variance: float | None = None,
     g: float | None = None,
     max_pools: int | None = None,
     max_features: int | None = None,
+    min_rows: int | None = None,
     # The threshold
     tau: float | None = None,
     epsilon: float | None = None,
@@ -97,9 +104,14 @@ def fit(
         pool_across: Controls across which pools may merge, so that an effect can be exactly zero.
         missing: "drop" leaves out rows that lack a feature or a covariate. "level" keeps them.
         effect_of: A treatment: a dose, or 2 to 12 arms. Pools then share its effects.
+        measure: The scale of those effects: "difference", "risk_ratio", "odds_ratio" or
+            "rate_ratio". For a time, "hazard_ratio", or a difference in "rmst" or "survival".
+        event: A column that is 1 where a time ended in the event, and 0 where it was censored.
+        horizon: The time up to which "rmst" and "survival" are taken.
+        instrument: A column that moves the treatment, and the outcome only through it.
         adjust: What is taken out before pooling: "cells", "additive", "learned", a scikit-learn
-            estimator, or a pair for the outcome and the treatment. By default "cells", or with
-            `max_features` "additive".
+            estimator, or a pair for the outcome and the treatment. By default "cells", but
+            "additive" with `max_features`, `instrument` or another `measure`.
         propensity: The treatment's known expectation: a number, a column, or each arm's chance.
         holdout: The share of the rows, or of the clusters, to set aside for `confirm`.
         seed: For the held-out rows, the learners' folds and the resampling.
@@ -109,11 +121,12 @@ def fit(
         weights: A column of survey or precision weights.
         frequencies: A column that says how many identical rows each row stands for.
         trials: A column of the trials of which the outcome counts the successes.
-        exposure: For "poisson", a column of the time or population in which events were counted.
+        exposure: For "poisson" or "rate_ratio", the time or population in which events fell.
         model: "mean", "unequal_variance", "bernoulli", "poisson", "linear", a function that turns
             a DataFrame of the features into basis columns, or a `Model`.
         prior: "pools", "covariance", or an increasing function of the number of pools.
         penalty: The cost of a pool. By default `log(1 + g) / (2 eta)` for each coefficient.
+            "cv" takes the one whose MAP predicts best in five folds.
         alpha: Raise the default penalty until noise alone would split the MAP about this often.
         eta: By default `n g / (2 variance (1 + g))`, or for models without a variance `n`
             over the design effect.
@@ -126,6 +139,8 @@ def fit(
         top: Keep this many of the best.
         max_pools: Consider only partitions with at most this many pools in all.
         max_features: Consider only those that cut at most this many features in each profile.
+        min_rows: Consider only those with so many rows, of each arm, in every pool of a profile
+            that is cut.
         max_size: Raise rather than build a larger set than this.
         time_limit: Seconds after which to raise a `TimeoutError` with the bounds so far.
         partial: Return the best members found, if the search meets `time_limit`, `memory` or
@@ -144,7 +159,9 @@ def fit(
     arguments = matrix.as_table(locals(), SINGLE)
     settings = checked(arguments)
     runner = hardware.choose(**settings.hardware)
-    return solve(pose(prepare(arguments["data"], settings), settings), settings.search, runner)
+    with checks.holding(passes_on=True) as notices:
+        problem = pose(prepare(arguments["data"], settings), settings).told(notices)
+    return solve(problem, settings.search, runner)
 
 
 DEFAULTS = {name: each.default for name, each in inspect.signature(fit).parameters.items()}
@@ -155,10 +172,17 @@ def checked(arguments: Mapping[str, Any]) -> Settings:
     return Settings.check(DEFAULTS | dict(arguments), _as_code(arguments))
 
 
+def refuse_unknown(function: str, arguments: Iterable[str]) -> None:
+    for name in set(arguments) - DEFAULTS.keys():
+        raise TypeError(f"{function}() has no argument {name}=.{checks.suggestion(name, DEFAULTS)}")
+
+
 def _as_code(arguments: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
     """The arguments that decide the set and are not at their defaults."""
 
     def code(value: Any) -> str:
+        if type(value) in (str, int, bool, NoneType):
+            return repr(value)
         if getattr(value, "shape", None) == ():
             value = value if isinstance(value, np.datetime64) else value.item()
         if isinstance(value, Mapping):

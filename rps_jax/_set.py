@@ -7,9 +7,9 @@ from typing import Any
 from rps_jax._analyses.inference import Inference
 from rps_jax._base import checks
 from rps_jax._base.words import counted
-from rps_jax._models.custom import Model
 from rps_jax._results import storage
 from rps_jax._results.rashomon_set import _from_bytes
+from rps_jax._show import markup
 from rps_jax._show.summary import Summary
 
 
@@ -22,7 +22,7 @@ class RashomonSet(Inference):
     """
 
     def summary(self) -> str:
-        """What to look at first, as text. `print(rps)` shows the same."""
+        """All that the set has found, and its settings, as text. `print(rps)` shows a brief."""
         return self._summary.as_text()
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -30,7 +30,7 @@ class RashomonSet(Inference):
         checks.require("matplotlib", "plot")
         from rps_jax._show.report import write
 
-        write(self, self._summary, path)
+        write(self._summary, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set to one file, for `load`. It holds sums for each cell, not the rows.
@@ -49,10 +49,10 @@ class RashomonSet(Inference):
         )
 
     def __str__(self) -> str:
-        return self.summary()
+        return markup.as_text(self._summary.title, self._summary.brief)
 
     def _repr_html_(self) -> str:
-        return self._summary.as_html()
+        return markup.as_html(self._summary.title, self._summary.brief)
 
     def __reduce__(self) -> tuple[Any, ...]:
         model = getattr(self._problem.likelihood.rule, "model", None)
@@ -61,8 +61,3 @@ class RashomonSet(Inference):
     @functools.cached_property
     def _summary(self) -> Summary:
         return Summary(self)
-
-
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> RashomonSet:
-    """Open a set that `save` wrote. If it was fitted with your own `Model`, pass that again."""
-    return RashomonSet(*storage.load(path, model))

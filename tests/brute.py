@@ -27,6 +27,7 @@ class Study:
     variance: float | None = None
     max_pools: int | None = None
     max_features: int | None = None
+    min_rows: int | None = None
 
     @property
     def features(self):
@@ -39,6 +40,7 @@ class Study:
             for role in ("controls", "strata", "pool_across", "unordered")
         }
         passed = ("model", "prior", "penalty", "eta", "variance", "max_pools", "max_features")
+        passed += ("min_rows",)
         return {
             "data": self.table,
             "outcome": "y",
@@ -138,8 +140,14 @@ class Study:
             for m in range(len(self.shape))
         ]
         for pieces in itertools.product(*rows):
+            pools = [frozenset(itertools.product(*box)) for box in itertools.product(*pieces)]
+            if len(pools) > 1 and self.min_rows and min(map(self.size, pools)) < self.min_rows:
+                continue
             if sum(len(row) > 1 for row in pieces) <= (self.max_features or len(pieces)):
-                yield [frozenset(itertools.product(*box)) for box in itertools.product(*pieces)]
+                yield pools
+
+    def size(self, pool):
+        return len(self.rows(pool))
 
     def is_step(self, a, b):
         """Between cells of two profiles. Any level of an unordered control is one step from off."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.special import logsumexp, softmax
 
 from rps_jax._base.arrays import ratio, segment_sums, starts
-from rps_jax._inference.sample import Sample
+from rps_jax._inference.sample import Estimate, Sample
 from rps_jax._models.arms import ArmsLoss
 from rps_jax._models.normal import Normal
 from rps_jax._nuisance.columns import Dummies
@@ -114,7 +114,11 @@ class AdditiveModel:
             rows = [
                 (*name, *figures) for name, *figures in zip(names, *self._coefficients(account))
             ]
-        return pd.DataFrame(rows, columns=["feature", "term", "estimate", "se"])
+        table = pd.DataFrame(rows, columns=["feature", "term", "estimate", "se"])
+        if not self._problem.measure.is_ratio:
+            return table
+        estimate = Estimate(table["estimate"].to_numpy(float), table["se"].to_numpy(float), np.inf)
+        return table.assign(**self._problem.measure.columns(estimate, 0.95))
 
     @property
     def features(self) -> list[int]:

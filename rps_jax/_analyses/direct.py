@@ -20,9 +20,13 @@ def direct(problem: Problem, quantity: Quantity) -> dict[str, np.ndarray]:
     if quantity.pooled is not None:
         sums, sides = quantity.pooled
         estimates = sample.estimates(sums) if family else np.full(len(quantity.keys), np.nan)
+        if moments.tallies is not None and len(quantity.signs) == 1:
+            estimates = problem.measure.corrected(estimates, (sums != 0) @ moments.tallies)
         errors = sample.about_groups(sides, sides.max() + 1).errors(sums)
         return {"direct": estimates, "direct_se": np.where(np.isnan(estimates), np.nan, errors)}
     own = moments.estimates if family else problem.coefficients(problem.likelihood.totals)[:, 0]
+    if moments.tallies is not None and len(quantity.row) == len(quantity.keys):
+        own = problem.measure.corrected(own, moments.tallies)  # an average needs every cell's
     cells = quantity.cells.reshape(-1, len(design.features))
     places = design.at(cells, np.arange(len(own)) + 1).reshape(quantity.cells.shape[:2]) - 1
     values = np.append(own, np.nan)[places] @ quantity.signs

@@ -13,7 +13,6 @@ from rps_jax._results.confirmation import net
 from rps_jax._results.members import Members
 from rps_jax._results.partition import Partition
 from rps_jax._results.problem import Problem
-from rps_jax._study.design import tidy_frame
 
 _DRAWS = 2**13
 
@@ -24,13 +23,14 @@ def average(problem: Problem, target: str, interval: float = 0.95) -> pd.DataFra
         raise ValueError("average_effect() needs a treatment. Name one in effect_of=.")
     if target not in TARGETS:
         raise ValueError(f"target= must be one of {checks.listing(TARGETS)}, not {target!r}.")
-    if target == "treated" and problem.evidence.overlap is None:
+    pair, evidence = problem.pairs[0], problem.evidence
+    if not {(pair, target), (pair[::-1], target)} & evidence.averages.keys():
         raise ValueError(
             "target='treated' needs a treatment with arms, not a dose. A set that was saved in "
             "format 1 or 2 must be fitted again."
         )
-    estimate = problem.evidence.average(problem.pairs[0], target)
-    return pd.DataFrame(estimate.columns(interval), index=pd.RangeIndex(1))
+    columns = problem.measure.overall(evidence.average(pair, target), interval)
+    return pd.DataFrame(columns, index=pd.RangeIndex(1))
 
 
 def in_pools(
@@ -71,5 +71,5 @@ def policy(members: Members, best: Partition, cost: Any, lowest: bool) -> pd.Dat
         "probability": np.where(unknown, np.nan, chances),
         "gain": np.where(unknown, np.nan, worth.max(1)),
     }
-    spans = {feature.name: best._spans(m) for m, feature in enumerate(problem.design.features)}
-    return tidy_frame(spans, results).rename_axis("pool")
+    ratios = np.exp((-1 if lowest else 1) * worth.max(1)) if problem.measure.is_ratio else None
+    return best._table(results, {} if ratios is None else {"ratio": ratios})

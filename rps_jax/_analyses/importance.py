@@ -43,7 +43,7 @@ def tested(problem: Problem) -> Tested:
         none = np.full(len(design.shape), np.nan)
         return Tested(none, [Split(np.nan, 0, np.zeros(n, bool)) for n in design.shape], none, none)
     effects = problem.treatment.effects if problem.treatment else 0
-    resampled = Splits(design, sample, (problem.adjusting.seed, 0), effects)
+    resampled = Splits(design, problem.scored.sample, (problem.adjusting.seed, 0), effects)
     splits, home = resampled.strongest(), design.profile_of(design.cells)
     direct, errors, statistics = np.full((3, len(splits)), np.nan)
     for m, (statistic, profile, side) in enumerate(splits):

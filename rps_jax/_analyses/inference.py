@@ -91,15 +91,18 @@ class Inference(Reading):
             raise ValueError("With two arms, choose the baseline by putting it first in levels=.")
         return self
 
-    def policy(self, cost: Any = 0, *, lowest: bool = False) -> pd.DataFrame:
+    def policy(self, cost: Any = 0, *, lowest: bool | None = None) -> pd.DataFrame:
         """For each pool of the MAP: the best `arm`, the `probability` of that, and its `gain`.
 
         The gain is the posterior mean effect over the baseline, net of `cost`, which is in the
-        outcome's units and may map arms to costs. `lowest` is for outcomes that are bad.
+        outcome's units and may map arms to costs. `lowest` is for outcomes that are bad: by
+        default it is as `discover` was told, and true for a hazard ratio.
         """
-        return effects.policy(self._thinned, self.map, cost, lowest)
+        return effects.policy(self._thinned, self.map, cost, self._problem.wants_lowest(lowest))
 
-    def confirm(self, rows: Any = None, *, cost: Any = 0, lowest: bool = False) -> Confirmation:
+    def confirm(
+        self, rows: Any = None, *, cost: Any = 0, lowest: bool | None = None
+    ) -> Confirmation:
         """Estimate the MAP's pools on other `rows`, or by default on those of `holdout=`.
 
         Adjustments are fitted anew there, and bins are not. `cost` and `lowest` are `policy`'s.

@@ -42,7 +42,7 @@ def intervals(
                 ratio((weights * negative).sum(0), weights.sum(0)), nan=0.5
             )
     moving = (1 - zero - undefined).clip(0)
-    lower, upper, negative = found
+    (lower, upper), negative = members.problem.measure.bounded(found[:2]), found[2]
     return {
         "lower": lower,
         "upper": upper,

@@ -2,21 +2,25 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator, Mapping
 from typing import Any, Self, overload
 
 import numpy as np
+import pandas as pd
 
 from rps_jax._analyses import conditions
 from rps_jax._base import checks
 from rps_jax._base.threshold import Threshold
 from rps_jax._posterior.whole import Posterior
+from rps_jax._results import path
 from rps_jax._results.members import Members
 from rps_jax._results.partition import Partition
 from rps_jax._results.problem import Problem
 from rps_jax._results.storage import Saved
+from rps_jax._runtime import hardware
 from rps_jax._runtime.monitor import Stats
 from rps_jax._search import Census
 from rps_jax._study.treatment import Pair
@@ -186,6 +190,36 @@ class Listing:
         """The paper's bound on the error of any posterior probability; None if unknown."""
         whole = self.complete and not self._criterion.conditions
         return self._error_bound(len(self), self._threshold) if whole else None
+
+    def path(self, lowest: float | None = None, *, time_limit: float | None = None) -> pd.DataFrame:
+        """A row for each `partition` that is the MAP at some penalty, with fewest pools first.
+
+        It is the MAP from the penalty `low` to `high`. Its `loss` is over n.
+
+        Args:
+            lowest: The lowest penalty to try. By default a tenth of the set's own.
+            time_limit: Seconds. Each row takes about two searches, and low penalties take longest.
+        """
+        lowest = checks.number(
+            "lowest", self.penalty / 10 if lowest is None else lowest, at_least=0
+        )
+        runner = hardware.choose(time_limit=time_limit)
+        try:
+            found = path.vertices(self._problem, lowest, runner)
+        except TimeoutError:
+            raise TimeoutError(
+                f"time_limit ran out before the path reached a penalty of {lowest:.3g}. Low "
+                "penalties are the hardest to search, so raise lowest=, or time_limit=."
+            ) from None
+        ties = [left.ties(right) for left, right in itertools.pairwise(found)]
+        columns = {
+            "n_pools": [int(each.member.pools[0]) for each in found],
+            "loss": [each.loss for each in found],
+            "low": [*ties, lowest],
+            "high": [math.inf, *ties],
+            "partition": [Partition(each.member) for each in found],
+        }
+        return pd.DataFrame(columns)
 
     def narrow(
         self,

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from rps_jax._base import checks
 from rps_jax._base.arrays import as_keys, ratio
-from rps_jax._base.words import counted
+from rps_jax._base.words import counted, listed
 from rps_jax._results.members import Members
 from rps_jax._results.problem import Problem
 from rps_jax._study.design import MOST_LISTED
@@ -86,6 +86,8 @@ class Quantity:
                 _MOST_PANELS * design.shape[along],
             )
         if design.size(choices) > most:
+            if averaged and math.prod(len(choices[m]) for m in shown) <= _MOST_ROWS:
+                fixed = [*fixed, *shown]  # the user has chosen what to keep
             return cls._over_rows(members, name, steps, choices, shown, fixed, _MOST_ROWS)
         cells, signs = _terms(design.listed(choices), steps)
         flat = cells.reshape(-1, cells.shape[-1])
@@ -141,7 +143,9 @@ class Quantity:
             .all(1)
         )
         others = [m for m in free if m not in shown]
-        note = f"averaged by rows over {counted(len(others), 'other feature')}" * bool(others)
+        names = listed([str(design.features[m].name) for m in others])
+        over = names if len(others) <= 4 else counted(len(others), "other feature")
+        note = f"averaged by rows over {over}" * bool(others)
         if cut := sum(chances[others] >= 0):
             note += f", of which some members cut {cut}"
         rows, weight = group[inside][seen], problem.moments.mass[inside][seen]

@@ -50,7 +50,8 @@ class Reading(Listing):
     ) -> Any:
         """The posterior mean for each row, as an array. Several arms give a column for each.
 
-        `rows` is any table that `fit` takes. A row that lacks a feature gives NaN.
+        `rows` is any table that `fit` takes. A row that lacks a feature gives NaN. A value that
+        the fit never saw is an error, unless no member cuts its feature.
 
         Args:
             each: Give every member's estimate: `[members, rows]`.
@@ -66,7 +67,9 @@ class Reading(Listing):
         interval = (
             None if interval is None else checks.number("interval", interval, above=0, below=1)
         )
-        cells, places = self._design.encode(rows)
+        cells, places = self._design.encode(
+            rows, lambda m: whole or blend or self._members.reads(m)
+        )
         if each:
             found = [by_cell.each(arm._members, cells, places) for arm in self._arms]
         else:
@@ -249,9 +252,9 @@ class Reading(Listing):
             raise ValueError(f"There is no additive account of this set: {reason}.")
         rival = additive.AdditiveModel(self._problem)
         whole = None if self._posterior.is_costly else self._posterior.log_evidence
-        return rival, float(
-            expit(rival.log_evidence - (self._some.log_evidence if whole is None else whole))
-        )
+        whole = self._some.log_evidence if whole is None else whole
+        scored = additive.AdditiveModel(self._problem.scored) if self._problem.searched else rival
+        return rival, float(expit(scored.log_evidence - whole))
 
     def _table(
         self, quantity: Quantity, interval: float, whole: bool, scale: float | None = None

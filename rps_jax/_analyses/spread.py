@@ -76,7 +76,8 @@ class Spread:
                         drawn = self._robustly(pools, candidates.occupied, shocks[some], random)
                     else:
                         drawn = self._family.draw(pools.totals, random)
-                    drawn[np.isnan(self._problem.coefficients(pools.totals)[:, 0])] = np.nan
+                    estimates = self._problem.coefficients(pools.totals, pools.tallies)
+                    drawn[np.isnan(estimates[:, 0])] = np.nan
                     fitted = self._problem.likelihood.predict(
                         drawn[pools.of_asked], cells[home == block]
                     )

@@ -18,23 +18,26 @@ def table(
 ) -> pd.DataFrame:
     """For one effect, or for the mean. `adjusted` has each feature's p from `importance`."""
     problem, design, parts = members.problem, members.problem.design, []
-    sample = problem.evidence.averaging(problem.pairs[0]) if problem.effect else problem.sample
-    fitted = means(members, design.cells)
-    weight = sample.moments.weight * ~np.isnan(fitted)
+    pair, fitted = problem.pairs[0], means(members, design.cells)
+    by_cell = problem.evidence.averaging(pair) if problem.effect else problem.sample
+    weight = by_cell.moments.weight * ~np.isnan(fitted)
     for m in features:
         feature, level = design.features[m], design.cells[:, m].astype(np.intp)
-        count = len(feature)
-        about, sums = sample.about_groups(level, count), sample.pooling(level, count)
-        estimate = about.estimate(sums)
-        known = np.flatnonzero(~np.isnan(estimate.value))
+        count, own = len(feature), problem.evidence.levels(pair, m)
+        sample, group = (by_cell, level) if own is None else (own, np.unique(level))
+        direct = problem.measure.of_groups(sample, group, count, interval)
+        # Estimates that are not sums of the cells' own are tested by the search's scores.
+        tested = problem.scored.sample if problem.searched and own is None else sample
+        about, sums = tested.about_groups(group, count), tested.pooling(group, count)
+        known = np.flatnonzero(~np.isnan(direct["estimate"] + tested.estimates(sums)))
         totals = (
             np.bincount(level, each, count) for each in (weight * np.nan_to_num(fitted), weight)
         )
         columns = {
             "feature": [feature.name] * count,
             "level": pd.Series(feature.levels, dtype=object),
-            "rows": np.bincount(level, sample.moments.informing, count).astype(int),
-            **estimate.columns(interval),
+            "rows": np.bincount(group, sample.moments.informing, count).astype(int),
+            **direct,
             "p": about.test_alike(sums[known]) if len(known) <= _MOST_TESTED else np.nan,
             "p_adjusted": adjusted[feature.name],
             "pooled": ratio(*totals),

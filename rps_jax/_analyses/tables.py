@@ -107,6 +107,7 @@ def table(
         frame.columns.name = ", ".join(filter(None, [quantity.name, quantity.note]))
         frame.attrs |= {"note": quantity.note}
     frame.attrs |= {"interval": interval, "subject": problem.subject}
+    frame.attrs |= {"logarithms": True} if problem.measure.is_ratio else {}
     return frame
 
 

@@ -24,15 +24,15 @@ def binary(bits: int) -> np.ndarray:
 
 def segment_sums(labels: np.ndarray, totals: np.ndarray, segments: int) -> np.ndarray:
     """[C, K] labels, [K, S] -> [segments, S]"""
-    columns = (np.broadcast_to(column, labels.shape).ravel() for column in totals.T)
+    columns = (np.tile(column, len(labels)) if len(labels) != 1 else column for column in totals.T)
     return np.stack([np.bincount(labels.ravel(), column, segments) for column in columns], axis=1)
 
 
-def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
-    """NaN where `bottom` is 0."""
-    return np.divide(
-        top, bottom, out=np.full(np.broadcast(top, bottom).shape, np.nan), where=bottom > 0
-    )
+def ratio(top: np.ndarray | float, bottom: np.ndarray, otherwise: float = np.nan) -> np.ndarray:
+    """`otherwise` where `bottom` is 0."""
+    result = np.empty(np.broadcast(top, bottom).shape)
+    result.fill(otherwise)
+    return np.divide(top, bottom, out=result, where=bottom > 0)
 
 
 def strides(shape: Sequence[int]) -> np.ndarray:

@@ -1,17 +1,23 @@
 """Checks on single arguments, with errors in the user's terms."""
 
+import contextlib
+import contextvars
 import difflib
+import functools
 import importlib
 import inspect
 import math
 import numbers
 import os
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+_held = contextvars.ContextVar["list[Notice] | None"]("held", default=None)
+_PLUMBING = (contextlib.__file__, functools.__file__)
 
 
 def number(
@@ -80,12 +86,43 @@ def listing(values: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + more
 
 
-def warn(message: str) -> None:
+class Notice(NamedTuple):
+    message: str
+    lasting: bool  # whether it could change the conclusion, so that a set must remember it
+    is_quiet: bool = False
+
+
+def warn(message: str, *, lasting: bool = False) -> None:
     """A warning that points at the user's line, however deep in the package it arose."""
+    if (held := _held.get()) is not None:
+        held.append(Notice(message, lasting))
+        return
     package, frame, level = os.path.dirname(os.path.dirname(__file__)), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package + os.sep):
+    while frame is not None and frame.f_code.co_filename.startswith((package + os.sep, *_PLUMBING)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def note(message: str) -> None:
+    """A guess that is usually right. It gives no warning, but is among the set's caveats."""
+    if (held := _held.get()) is not None:
+        held.append(Notice(message, lasting=True, is_quiet=True))
+
+
+@contextlib.contextmanager
+def holding(*, passes_on: bool = False) -> Iterator[list[Notice]]:
+    """Collects the package's warnings. If it `passes_on`, it gives each once at the end."""
+    token = _held.set(held := list[Notice]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+        repeat(held if passes_on else ())
+
+
+def repeat(notices: Iterable[Notice]) -> None:
+    for message, lasting, is_quiet in dict.fromkeys(notices):
+        note(message) if is_quiet else warn(message, lasting=lasting)
 
 
 def require(module: str, extra: str) -> ModuleType:

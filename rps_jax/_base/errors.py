@@ -9,6 +9,10 @@ class CannotShowError(ValueError):
     """A table or a plot would have too many rows to be of use, or none."""
 
 
+class UnknownLevel(ValueError):
+    """A value is none of its feature's levels, or lies outside its bins."""
+
+
 class OutOfMemory(TooLargeError):
     """The memory budget is spent."""
 

@@ -28,7 +28,7 @@ def large(count: int) -> str:
 def rounded(value: float, width: float, *, signed: bool = False) -> str:
     """To the digits that matter beside an interval of this width."""
     if not math.isfinite(value):
-        return "–"
+        return "–" if math.isnan(value) else "∞" if value > 0 else "-∞"
     if not 1e-7 < width < 1e12:
         return "+" * (signed and value > 0) + figure(value)
     places = 1 - math.floor(math.log10(width))

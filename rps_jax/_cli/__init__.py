@@ -8,13 +8,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from rps_jax._cli.arguments import parser
+from rps_jax._cli.arguments import parse
 
 _BAD_INPUT, _OUT_OF_TIME, _INTERRUPTED = 2, 3, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    flags = parser().parse_args(arguments)
+    flags = parse(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from rps_jax import __version__
@@ -16,7 +17,7 @@ READING = (
     "missing",
     "quotes",
 )
-OUTPUTS = ("out", "report", "pools", "json", "confirm", "cost", "lowest")
+OUTPUTS = ("out", "report", "pools", "subgroups", "json", "full", "confirm", "cost", "lowest")
 
 _LEVELS_HELP = """\
 a feature's levels, lowest first. Write a comma within a level as \\, or put the level in double
@@ -26,6 +27,15 @@ quotes: 'size=none,"$25,000"'"""
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    flags = (top := parser()).parse_args(arguments)
+    if getattr(flags, "data", "") is None:  # as in --outcome y table.csv
+        if len(flags.outcome) < 2:
+            top.error("the following arguments are required: FILE")
+        flags.data = flags.outcome.pop()
+    return flags
 
 
 def parser() -> argparse.ArgumentParser:
@@ -54,22 +64,28 @@ def parser() -> argparse.ArgumentParser:
             add("out", "save the set, for show or rps_jax.load", metavar="SET")
         add("report", "write a self-contained HTML page", metavar="PAGE")
         add("pools", "write the best partition's pools, as CSV or .xlsx", metavar="TABLE")
-        add("json", "print one JSON object instead of the summary", action="store_true")
+        add(
+            "subgroups", "write the effect at each level of each feature, likewise", metavar="TABLE"
+        )
+        add("full", "print the whole summary, and not the brief", action="store_true")
+        add("json", "print one JSON object instead", action="store_true")
         if each is not demo:
             add = _adder(each, "checking and deciding")
             add(
                 "confirm", "estimate the best partition's pools on these other rows", metavar="FILE"
             )
             add("cost", "of treating a row, or of each arm as ARM=X", nargs="+", metavar="X")
-            add("lowest", "the outcome is bad, so less is better", action="store_true")
+            add(
+                "lowest", "the outcome is bad, so less is better", action="store_true", default=None
+            )
     return top
 
 
 def _adder(parser: argparse.ArgumentParser, title: str) -> Any:
     group = parser.add_argument_group(title)
 
-    def add(name: str, help: str, **options: Any) -> None:
-        group.add_argument(f"--{name.replace('_', '-')}", help=help, **options)
+    def add(name: str, help: str, *others: str, **options: Any) -> None:
+        group.add_argument(f"--{name.replace('_', '-')}", *others, help=help, **options)
         if "_" in name:  # spelt as in Python
             group.add_argument(f"--{name}", help=argparse.SUPPRESS, **options)
 
@@ -79,6 +95,7 @@ def _adder(parser: argparse.ArgumentParser, title: str) -> Any:
 def _add_fit(fit: argparse.ArgumentParser, *, needs_features: bool) -> None:
     fit.add_argument(
         "data",
+        nargs="?",  # `parse` looks for it among the outcomes too
         metavar="FILE",
         help="CSV or TSV, a workbook, Parquet, Stata, SPSS, SAS or R; also zipped",
     )
@@ -87,7 +104,7 @@ def _add_fit(fit: argparse.ArgumentParser, *, needs_features: bool) -> None:
     count = {"type": _count, "metavar": "N"}
 
     add = _adder(fit, "columns")
-    add("outcome", "the column to explain", required=True, metavar="NAME")
+    add("outcome", "the column to explain, or several", "--outcomes", required=True, **names)
     add(
         "features", "the columns whose combinations are the cells", required=needs_features, **names
     )
@@ -100,6 +117,10 @@ def _add_fit(fit: argparse.ArgumentParser, *, needs_features: bool) -> None:
 
     add = _adder(fit, "the study")
     add("effect_of", "pool this treatment's effect, not the outcome", metavar="NAME")
+    add("measure", "difference, risk_ratio, odds_ratio, rate_ratio, hazard_ratio, rmst or survival")
+    add("event", "1 where the time ended in the event, and 0 where it was censored", metavar="NAME")
+    add("horizon", "the time up to which rmst and survival are taken", **number)
+    add("instrument", "moves the treatment, and the outcome only through it", metavar="NAME")
     add("covariates", "adjust for these: numbers linearly, text as fixed effects", **names)
     add("absorb", "adjust for these as fixed effects, even if they are numbers", **names)
     add("adjust", "what rows are compared with: cells, additive or learned", metavar="KIND")
@@ -115,19 +136,19 @@ def _add_fit(fit: argparse.ArgumentParser, *, needs_features: bool) -> None:
     add("weights", "survey or precision weights", metavar="NAME")
     add("frequencies", "how many identical rows each row stands for", metavar="NAME")
     add("trials", "the outcome counts successes out of these", metavar="NAME")
-    add("exposure", "for poisson: the time or population in which events fell", metavar="NAME")
+    add("exposure", "for rates: the time or population in which events fell", metavar="NAME")
 
     add = _adder(fit, "score")
     add("model", "mean (the default), unequal_variance, bernoulli, poisson or linear")
     add("prior", "pools (the default) or covariance")
-    add("penalty", "the cost of a pool", **number)
+    add("penalty", "the cost of a pool, or cv to cross-validate it", type=_penalty, metavar="X")
     add("alpha", "raise the penalty until noise makes a cut about this often", **number)
     add("eta", "the posterior is proportional to exp(-eta * score)", **number)
     add("variance", "of the noise", **number)
     add("g", "of the g-prior", **number)
     add("max_pools", "the most pools in a partition", **count)
-
     add("max_features", "the most features that a partition cuts in a profile", **count)
+    add("min_rows", "the fewest rows, of each arm, in a pool", **count)
 
     add = _adder(fit, "threshold (at most one)")
     add("tau", "at least 1 - X times as probable as the best (the default, 0.95)", **number)
@@ -171,6 +192,7 @@ def fit_arguments(flags: argparse.Namespace) -> dict[str, Any]:
     given = {name: value for name, value in vars(flags).items() if value is not None}
     for name in ("command", *OUTPUTS):
         given.pop(name, None)
+    given["outcome"] = flags.outcome if len(flags.outcome) > 1 else flags.outcome[0]
     # One flag serves both `missing=` and `read={"missing": ...}`.
     policies = [value for value in given.get("missing", ()) if value in ("drop", "level")]
     given["read"] = {name: given.pop(name) for name in READING if name in given}
@@ -222,6 +244,10 @@ def _lists(flag: str, items: list[str], features: list[str]) -> dict[str, list[s
 def _count(text: str) -> float:
     """So that 1e6 will do. `fit` refuses a fraction, in its own words."""
     return int(value) if (value := float(text)).is_integer() else value
+
+
+def _penalty(text: str) -> float | str:
+    return text if text == "cv" else float(text)
 
 
 def _number(text: str) -> int | str:

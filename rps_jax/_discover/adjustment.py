@@ -12,6 +12,7 @@ from rps_jax._geometry.grid import Grid
 from rps_jax._read.names import matches
 from rps_jax._read.table import Table
 from rps_jax._study.folds import FOLDS
+from rps_jax._study.request import Request
 
 _ROWS_TO_LEARN = 30
 _ROWS_IN_A_CELL = 3
@@ -21,6 +22,7 @@ _DECIDED = 0.999
 
 def adjustment(
     table: Table,
+    request: Request,
     given: Mapping[str, Any],
     rows: np.ndarray,
     grid: Grid,
@@ -30,7 +32,7 @@ def adjustment(
     words: list[str],
 ) -> dict[str, Any]:
     """`adjust`, `absorb` and `covariates`, where they should change. `rows` is what each counts."""
-    if given["effect_of"] is None:
+    if "effect_of" not in request.single:
         is_sparse = rows.sum() < _ROWS_IN_A_CELL * grid.size and given.get("exposure") is None
         return {"adjust": "additive"} if is_sparse and "adjust" not in given else {}
     absorbed, covariates = (checks.names(key, given.get(key)) for key in ("absorb", "covariates"))
@@ -52,7 +54,9 @@ def adjustment(
     has_few = (
         clusters is not None and table.column(clusters, "clusters").groups().max() + 1 < 2 * FOLDS
     )
-    if any(_explained(treatment, each, rows) > _CARRIED for each in groups):
+    if request.measure != "difference" or "instrument" in request.single:
+        reason = "that is how this kind of effect is estimated"
+    elif any(_explained(treatment, each, rows) > _CARRIED for each in groups):
         reason = "the fixed effects in absorb= carry the design"
     elif has_few or rows.sum() < _ROWS_TO_LEARN:
         reason = "they are too few to learn from"

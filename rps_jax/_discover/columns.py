@@ -11,34 +11,38 @@ import pandas as pd
 from rps_jax._base import checks
 from rps_jax._base.words import listed
 from rps_jax._discover import edges
-from rps_jax._discover.order import in_order
+from rps_jax._discover.order import in_order, with_strays
 from rps_jax._read import text
 from rps_jax._read.table import Column
 from rps_jax._study.feature import MOST_UNORDERED, level_name
+from rps_jax._study.levels import SELF_ORDERED
 
-_MANY = 30  # distinct values: fewer are never an identifier
 _UNBINNED = 7  # values in order: so few are kept as they are
 _FEW_WORDS = 8  # among numbers: more are hardly marks of a missing value
-_LISTED = 200  # values: more are too many to list in levels=
-_LONG_TEXT = 40  # letters, on average
-_NAMED_ID = re.compile(r"(?i:(^|[\W_])(id|uuid|index|row|unnamed: \d+))$|[a-z](ID|Id)$|^$")
-_CODES = (-99999, -9999, -999, -998, -99, -98, -9, 99, 998, 999, 9999, 99999, 999999)
+_LISTED = 30  # values: more numbers than this are binned, and not listed in levels=
 
 
 def words_among_numbers(column: Column) -> list[str]:
     """The few values that keep a column from being binned, unless they have a place in order."""
-    if column.is_numeric or column.declared is not None:
+    if column.is_numeric or column.declared is not None or column.holds_dates():
         return []
     try:
         distinct = column.distinct()
     except TypeError:  # it is refused later, with the other columns
         return []
     values = list(itertools.compress(distinct.values, ~distinct.blank()))
-    strays = itertools.filterfalse(text.is_number, values)
-    found = sorted(map(str, itertools.islice(strays, _FEW_WORDS + 1)))
+    found = sorted(
+        map(str, itertools.islice(itertools.filterfalse(is_amount, values), _FEW_WORDS + 1))
+    )
+    if all(map(text.SPREADSHEET_ERROR.fullmatch, found)):
+        return found
     if len(found) > _FEW_WORDS or len(values) - len(found) <= MOST_UNORDERED:
         return []
     return [] if len(values) <= _LISTED and in_order(values) else found
+
+
+def is_amount(value: Any) -> bool:
+    return text.is_number(value) or bool(text.limit(value))
 
 
 class Choice(NamedTuple):
@@ -65,27 +69,23 @@ class Raw:
                 pd.Index(column.declared).get_indexer(column.values),
                 "ordered",
             )
-        if column.holds_dates():
+        if column.holds_dates() or (column.holds_serials() and column.values.nunique() > _UNBINNED):
             times = column.times()
             places, dates = pd.factorize(
                 pd.DatetimeIndex([d.tz_localize(None) for d in times.values]), sort=True
             )
             return cls(column, list(dates), times.spread(places, np.intp(-1)), "date")
-        if column.values.dtype.kind == "m":
-            codes, durations = pd.factorize(column.values, sort=True)
-            if len(durations) <= _UNBINNED:
-                return cls(column, list(durations), codes, "ordered")
-            raise TypeError(
-                f"Column {checks.show(column.name)} holds durations, which cannot be binned. Give "
-                "them as numbers, as with .dt.days or .dt.total_seconds()."
-            )
         distinct = column.distinct()
         present = np.flatnonzero(~distinct.blank())
         spelt = [distinct.values[index] for index in present[:1000]]
-        if column.is_numeric or (
-            all(map(text.is_number, spelt)) and not any(re.match(r"0\d", str(v)) for v in spelt)
-        ):
-            codes, numbers = pd.factorize(column.numbers(), sort=True)
+        is_long = column.holds_durations and len(spelt) > _UNBINNED
+        if spelt and all(isinstance(value, SELF_ORDERED) for value in spelt) and not is_long:
+            codes, ordered = pd.factorize(column.values, sort=True)
+            return cls(column, list(map(str, ordered)), codes, "ordered")
+        are_numbers = map(is_amount if len(spelt) > _LISTED else text.is_number, spelt)
+        has_codes = any(re.match(r"0\d", str(value)) for value in spelt)
+        if column.is_numeric or is_long or (all(are_numbers) and not has_codes):
+            codes, numbers = pd.factorize(column.numbers(limits=True), sort=True)
             return cls(column, numbers.tolist(), codes, "number")
         folded = np.full(len(distinct.values), None, object)
         folded[present] = [text.fold(distinct.values[index]) for index in present]
@@ -105,46 +105,6 @@ class Raw:
         """[values] from how much each row counts."""
         return np.bincount(self.codes + 1, rows, len(self.values) + 1)[1:]
 
-    def unfit(self, rows: np.ndarray, treatment: np.ndarray | None) -> str | None:
-        """Why it should be no feature, if it should not."""
-        counts = self.counts(rows)
-        distinct, size = np.count_nonzero(counts), counts.sum()
-        if distinct + (self.codes[rows] < 0).any() < 2:
-            return "constant"
-        if (
-            self.kind == "text"
-            and distinct > _MANY
-            and np.mean(list(map(len, self.values))) > _LONG_TEXT
-        ):
-            return "free text"
-        whole = self.kind == "number" and not (np.array(self.values) % 1).any()
-        numbered = whole and distinct == size and np.ptp(self.values) < 2 * len(self.codes)
-        named = (whole or self.kind == "text") and _NAMED_ID.search(str(self.column.name))
-        if distinct > _MANY and (
-            numbered or named or (self.kind == "text" and distinct > size / 2)
-        ):
-            return "an identifier"
-        if treatment is not None and size >= 5 * distinct:
-            seen = rows & (self.codes >= 0)
-            pairs = len(pd.unique(self.codes[seen] * (treatment.max() + 1) + treatment[seen]))
-            if pairs == distinct and len(pd.unique(treatment[seen])) > 1:
-                return "it gives the treatment away"
-        return None
-
-    def warn_of_codes(self) -> None:
-        """A round number far beyond all the others."""
-        values = (
-            np.array(self.values) if self.kind == "number" and len(self.values) > 2 else np.zeros(0)
-        )
-        rest = values[~np.isin(values, _CODES)]
-        for code in np.intersect1d(values, _CODES) if len(rest) > 1 else ():
-            beyond = max(rest.min() - code, code - rest.max())
-            if beyond > np.ptp(rest) or (code < -9 and rest.min() >= 0):
-                checks.warn(
-                    f"In {checks.show(self.column.name)}, {code:g} looks like a code for a missing "
-                    f"value. If it is, give read={{'missing': [{code:g}]}}."
-                )
-
     def choose(self, rows: np.ndarray, bins: int, most_unordered: int) -> Choice:
         """`rows` says how much each counts; those that are held out count for nothing."""
         counts, has_missing = self.counts(rows), bool((self.codes[rows > 0] < 0).any())
@@ -160,7 +120,10 @@ class Raw:
                 dates = pd.DatetimeIndex(self.values)
                 found = edges.of_dates(dates[seen], counts[seen], bins, dates)
             return Choice(len(found) - 1 + has_missing, "binned", "bins", found)
-        if order := self.values if self.kind == "ordered" else in_order(self.values):
+        strays, order = [], self.values if self.kind == "ordered" else in_order(self.values)
+        if order is None and (found := with_strays(self.values)):
+            strays, order = found
+        if order:
             sizes = counts[[self.values.index(value) for value in order]]
             runs = (
                 np.arange(len(order))
@@ -174,7 +137,13 @@ class Raw:
                 g[0] if len(g) == 1 else {f"{level_name(g[0])} to {level_name(g[-1])}": g}
                 for g in groups
             ]
-            return Choice(len(levels) + has_missing, "ordered", "levels", levels)
+            kind = "ordered"
+            if strays:
+                kind = (
+                    f"In {self.column.name}, {checks.listing(strays)} has no place in the order of "
+                    "the other answers, so it is put first. To move it, give levels=."
+                )
+            return Choice(len(strays) + len(levels) + has_missing, kind, "levels", strays + levels)
         if len(self.values) + has_missing <= most_unordered:
             return Choice(len(self.values) + has_missing, "unordered", unordered=True)
         order = [self.values[at] for at in np.argsort(-counts, kind="stable")]
@@ -184,6 +153,8 @@ class Raw:
         while text.fold(name) in map(text.fold, kept):
             name = f"({name})"
         words = f"In {self.column.name}, {name!r} stands for the rarest levels: {listed(rare, 8)}."
+        if counts[self.values.index(kept[-1])] == counts[self.values.index(rare[0])]:
+            words += " Some that are kept are as common, and the tie went by the alphabet."
         return Choice(
             most_unordered, words, "levels", [*sorted(kept), {name: sorted(rare)}], unordered=True
         )

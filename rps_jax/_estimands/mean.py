@@ -71,8 +71,7 @@ def _additive(rows: Rows, y: np.ndarray, origin: float, adjusting: Adjusting) ->
     """The additive fit gives the covariates' coefficients, and the residuals."""
     exposure, weighed = 1.0 if rows.exposure is None else rows.exposure, rows
     if rows.exposure is not None:
-        weights = rows.exposure * (1 if rows.weights is None else rows.weights)
-        weighed = dataclasses.replace(rows, weights=weights)
+        weighed = rows.reweighted(rows.exposure)
     regression = Regression.of(weighed, adjusting.terms(rows), rows.covariates)
     residuals = regression.residuals(y / exposure)
     if rows.covariates:

@@ -11,6 +11,7 @@ from rps_jax._results.problem import Problem
 
 _LOW_COVERAGE = 0.5
 _UNEVEN = 3  # times another feature's design effect
+_WEAK = 10  # a first stage's F (Staiger and Stock 1997)
 _NEAR = 3.0  # in log posterior
 _POOR_FIT = 0.001
 _MANY_LEFT_OUT = 0.1  # of the rows
@@ -28,9 +29,13 @@ def caveats(rps: Inference) -> Iterator[Caveat]:
         yield Caveat("partial", {"gap": rps.gap})
     if rps._criterion.conditions:
         yield Caveat("narrowed", {"conditions": rps._criterion.conditions})
+    yield from (Caveat("warning", {"message": each}) for each in problem.warnings)
     if not len(rps):
         yield Caveat("empty", {"best": rps._best})
         return
+    if problem.is_cross_validated:
+        yield Caveat("cross-validated", {})
+    yield from _estimable(rps)
     if (coverage := rps._quick_coverage) is None:
         yield Caveat("unknown coverage", {}, decisive=False)
     elif coverage < _LOW_COVERAGE:
@@ -49,6 +54,19 @@ def caveats(rps: Inference) -> Iterator[Caveat]:
         yield Caveat("left out", {"reasons": rps.left_out, "used": rps.n}, many)
     if len(rps._thinned) < len(rps):
         yield Caveat("thinned", {"members": len(rps._thinned)}, decisive=False)
+
+
+def _estimable(rps: Inference) -> Iterator[Caveat]:
+    """For measures whose pools need more than rows."""
+    if rps._problem.moments.tallies is None:
+        return
+    pools = rps.map.pools.iloc[:, len(rps._design.features) + (rps._problem.pair is None) :]
+    pools.columns = pools.columns.str.rstrip("_")
+    if "F" in pools and (weak := int((pools["F"] < _WEAK).sum())):
+        figures = {"weak": weak, "pools": len(pools), "least": pools["F"].min()}
+        yield Caveat("weak instrument", figures)
+    elif "ratio" in pools and (lacking := pools["ratio"].isna() & (pools["rows"] > 0)).any():
+        yield Caveat("no events", {"pools": pools.index[lacking].nunique()})
 
 
 def _design_effects(problem: Problem) -> Iterator[Caveat]:

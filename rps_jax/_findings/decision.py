@@ -15,7 +15,7 @@ class Asked(NamedTuple):
 
     rows: Any = None
     cost: Any = 0
-    lowest: bool = False
+    lowest: bool | None = None
 
 
 class Decision(NamedTuple):

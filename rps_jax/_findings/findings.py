@@ -16,9 +16,7 @@ from rps_jax._findings import decision, pooled
 from rps_jax._findings.caveats import Caveat, caveats
 from rps_jax._findings.decision import Asked, Decision
 from rps_jax._findings.differences import Difference, differences, held
-from rps_jax._inference.sample import Estimate
 from rps_jax._results.confirmation import Confirmation
-from rps_jax._results.members import Members
 from rps_jax._results.partition import Partition
 
 LEVEL, CLEAR = 0.05, 0.01
@@ -28,9 +26,9 @@ _MOST_POOLS = 40  # that are described
 class Overall(NamedTuple):
     """A treatment's average effect."""
 
-    estimate: Estimate
+    figures: dict[str, float]  # as `average_effect` gives them
     informing: int | None  # the rows that it is over, if not all
-    overlapping: Estimate | None  # where the arms overlap, if they do so poorly
+    overlapping: dict[str, float] | None  # where the arms overlap, if they do so poorly
 
 
 class Gradual(NamedTuple):
@@ -63,22 +61,32 @@ class Findings:
     def overall(self) -> Overall | None:
         if not self.problem.effect:
             return None
-        evidence, pair = self.problem.evidence, self.problem.pairs[0]
-        informing, saturated = (
-            int(self.problem.moments.informing.sum()),
-            evidence.first.sandwich.saturated,
+        evidence, measure = self.problem.evidence, self.problem.measure
+        informing = int(self.problem.moments.informing.sum())
+        saturated, overlap = evidence.first.sandwich.saturated, evidence.overlap
+        whole, overlapping = (
+            measure.overall(evidence.average(self.problem.pairs[0], target), 0.95)
+            for target in ("all", "overlap")
         )
-        is_poor = evidence.overlap is not None and evidence.overlap.is_poor and not saturated
+        is_poor = overlap and overlap.is_poor and not saturated and whole != overlapping
         return Overall(
-            evidence.average(pair, "all"),
+            whole,
             informing if saturated and informing < self.rps.n else None,
-            evidence.average(pair, "overlap") if is_poor else None,
+            overlapping if is_poor else None,
         )
+
+    @property
+    def mean(self) -> dict[str, float] | None:
+        """Of the outcome, if that is what the pools share."""
+        if self.problem.effect or self.problem.family is None:
+            return None
+        return self.problem.sample.overall().columns()
 
     def untreated(self, group: np.ndarray, count: int) -> np.ndarray | None:
         """[count] the baseline arm's mean outcome in each `group` [K] of cells."""
-        if (overlap := self.problem.evidence.overlap) is None:
-            return None
+        evidence = self.problem.evidence
+        if (overlap := evidence.overlap) is None or (evidence.curves and evidence.measure.is_ratio):
+            return None  # the mean of censored times says nothing
         sums = (each[:, self.problem.pairs[0][1]] for each in (overlap.total, overlap.mass))
         return ratio(*(np.bincount(group, each, count) for each in sums))
 
@@ -155,12 +163,19 @@ class Findings:
     @functools.cached_property
     def pools(self) -> pd.DataFrame:
         """The best partition's pools with the most rows, and what it says of them."""
-        return self._described(best := self.rps.map, best._member)
+        best, shown = self.rps.map, self._largest(self.rps.map)
+        columns = {"estimate": best._estimates} | best._errors()
+        if (untreated := self.untreated(best._occupied, best.n_pools)) is not None:
+            columns["untreated"] = untreated
+        return pd.DataFrame(columns).iloc[shown.index].assign(**shown)
 
     @functools.cached_property
     def subgroups(self) -> pd.DataFrame:
         """The largest pools of `held`, and what the whole set says of them."""
-        return self._described(self.held, self.rps._thinned)
+        pool, shown = self.held._occupied, self._largest(self.held)
+        group = np.where(np.isin(pool, shown.index), pool, -1)
+        table = figures(self.rps._thinned, Quantity.of_groups(self.problem, group))
+        return table.set_axis(np.unique(group[group >= 0])).reindex(shown.index).assign(**shown)
 
     @functools.cached_property
     def agreements(self) -> list[pooled.Agreement]:
@@ -190,17 +205,12 @@ class Findings:
     def _splits(self) -> pd.DataFrame:
         return self.rps.splits()
 
-    def _described(self, partition: Partition, members: Members) -> pd.DataFrame:
-        problem, pool, count = self.problem, partition._occupied, partition.n_pools
-        rows = np.bincount(pool, problem.moments.informing, count).astype(int)
+    def _largest(self, partition: Partition) -> pd.DataFrame:
+        """The `name` and `rows` of some pools, in their own order."""
+        rows = np.bincount(partition._occupied, self.problem.moments.informing, partition.n_pools)
         shown = np.sort(np.argsort(-rows, kind="stable")[:_MOST_POOLS])
-        group = np.where(np.isin(pool, shown), pool, -1)
-        table = figures(members, Quantity.of_groups(problem, group))
-        table = table.set_axis(np.unique(group[group >= 0])).reindex(shown)
-        if (untreated := self.untreated(pool, count)) is not None:
-            table["untreated"] = untreated[shown]
-        return table.assign(
-            name=partition._where(shown), rows=rows[shown], estimate=partition._estimates[shown]
+        return pd.DataFrame(
+            {"name": partition._where(shown), "rows": rows[shown].astype(int)}, shown
         )
 
     def _passes(self, m: int) -> bool:

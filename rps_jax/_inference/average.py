@@ -12,7 +12,6 @@ import numpy as np
 from rps_jax._base.arrays import ratio
 from rps_jax._inference import meat, overlap
 from rps_jax._inference.evidence import Evidence
-from rps_jax._inference.moments import Moments
 from rps_jax._inference.sample import Estimate, Sample
 from rps_jax._inference.scores import SINGULAR, Terms, direction, with_baseline
 from rps_jax._nuisance.least_squares import Nuisances
@@ -110,11 +109,7 @@ class _Model:
         return self.over_rows(pair, target, target)
 
     def overall(self, terms: Terms) -> Estimate:
-        design = dataclasses.replace(self._rows.design, cells=self._rows.design.cells[:1])
-        rows = dataclasses.replace(
-            self._rows, design=design, places=np.zeros_like(self._rows.places)
-        )
-        return self.sample(terms, rows).overall()
+        return self.sample(terms, self._rows.regrouped(np.zeros_like(self._rows.places))).overall()
 
     def sample(self, terms: Terms, rows: Rows) -> Sample:
         """From terms whose scores are about 0."""
@@ -122,17 +117,6 @@ class _Model:
         weight, total = (
             np.bincount(rows.places, rows.weighted(each)) for each in (terms.weight, terms.score)
         )
-        mean = float(np.nan_to_num(ratio(total[weight > 0].sum(), weight.sum())))
-        degrees = max(rows.n - self._rank, 0)
-        moments = Moments(rows.sizes, rows.masses, weight, total - mean * weight, 0 * weight, mean)
-        weighted = self._residuals**2 * (1 if rows.weights is None else rows.weights)
-        sandwich = meat.sandwich(
-            rows,
-            terms._replace(score=terms.score - mean * terms.weight),
-            moments,
-            degrees=degrees,
-            variance=rows.mean(weighted) * rows.n / degrees if degrees else np.nan,
-            reference=np.full(len(weight), mean),
-            clusters=rows.clusters,
-        )
-        return Sample(moments, sandwich)
+        mean = float(ratio(total[weight > 0].sum(), weight.sum(), 0))
+        centred = terms._replace(score=terms.score - mean * terms.weight)
+        return meat.sample(rows, centred, np.full(len(weight), mean), self._rank)

@@ -22,6 +22,7 @@ class Dispersion:
     by_feature: np.ndarray | None = None  # [M] each one's own variance; NaN with too few clusters
     collinearity: np.ndarray | None = None  # [M] with covariates that the sandwich leaves out
     effective_rows: float = np.inf  # (Σ u²)² / Σ u⁴, for the scores u of an effect
+    noise: float | None = None  # as `Scores.noise`
 
     @property
     def variance(self) -> float:
@@ -35,7 +36,7 @@ class Dispersion:
 
     def clustering(self, design: Design) -> float:
         """What clusters multiply the plain variance by."""
-        return float(np.nanmax([1, *self.design_effects(design)]))
+        return float(np.fmax.reduce(self.design_effects(design), initial=1))
 
     def check_clusters(self, design: Design, count: int) -> None:
         if (unknown := np.isnan(self.design_effects(design))).any():

@@ -11,7 +11,9 @@ import numpy as np
 from rps_jax._base import checks
 from rps_jax._base.arrays import ratio
 from rps_jax._inference import meat
+from rps_jax._inference.curves import Curves
 from rps_jax._inference.dispersion import Dispersion, between_levels
+from rps_jax._inference.measure import Measure
 from rps_jax._inference.moments import Moments
 from rps_jax._inference.overlap import Overlap
 from rps_jax._inference.sample import Estimate, Sample
@@ -40,6 +42,12 @@ class Evidence:
     averages: Mapping[tuple[Pair, str], Estimate] = dataclasses.field(default_factory=dict)
     by_rows: Mapping[Pair, Sample] = dataclasses.field(default_factory=dict)  # each row alike
     overlap: Overlap | None = None
+    measure: Measure = dataclasses.field(default_factory=Measure)
+    curves: Curves | None = None
+    # Sums that are linear only about the common effect are taken again, about the pool [K] of
+    # each cell. That needs the rows, so no set keeps it.
+    refit: Callable[[np.ndarray], "Evidence"] | None = None
+    by_level: tuple[Mapping[Pair, Sample], ...] = ()  # likewise, about each feature's levels
 
     @property
     def first(self) -> Sample:
@@ -55,6 +63,14 @@ class Evidence:
     def averaging(self, pair: Pair) -> Sample:
         """The sample whose groups of cells estimate averages over their rows, if there is one."""
         return _compared(self.by_rows or self.samples, pair)
+
+    def levels(self, pair: Pair, m: int) -> Sample | None:
+        """With the levels of one feature as its cells, if they have sums of their own."""
+        return _compared(self.by_level[m], pair) if self.by_level else None
+
+    def about(self, pool: np.ndarray) -> "Evidence":
+        """Fit to read the pools [K] of one partition, however they are numbered."""
+        return self.refit(np.unique(pool, return_inverse=True)[1]) if self.refit else self
 
     def about_best(self, fitted: Callable[[Pair], np.ndarray]) -> "Evidence":
         """With residuals from the MAP's values [K], wherever the cells' own would not serve."""
@@ -115,6 +131,16 @@ def of_scores(scores: Scores) -> Evidence:
     return evidence
 
 
+def plain_samples(scores: Scores) -> dict[Pair, Sample]:
+    """Only the `samples` of `of_scores`, for scores that are not saturated."""
+    rows, samples = scores.rows, {}
+    for pair in rows.treatment.pairs if rows.treatment else [FIRST]:
+        terms = Terms.of(scores.regressor(pair), scores.residuals)
+        fitted = (scores.origin + scores.fitted) @ direction(pair, len(scores.origin))
+        samples[pair] = meat.sample(rows, terms, fitted, scores.rank, scores.noise)
+    return samples
+
+
 def _moments(scores: Scores, pair: Pair, errors: np.ndarray) -> tuple[Terms, Moments]:
     rows, contrast = scores.rows, direction(pair, len(scores.origin))
     regressor, weight = scores.comparing(pair)
@@ -149,7 +175,7 @@ def _dispersion(scores: Scores, moments: Moments, errors: np.ndarray, degrees: i
     squares *= (1 if rows.weights is None else rows.weights**2) / (squares.max() or 1)
     counted = squares if rows.counts is None else squares * rows.counts
     effective = float(counted.sum() ** 2 / (counted @ squares or 1))
-    return dataclasses.replace(dispersion, effective_rows=effective)
+    return dataclasses.replace(dispersion, effective_rows=effective, noise=scores.noise)
 
 
 def _arm_sums(scores: Scores, errors: np.ndarray) -> ArmSums:

@@ -8,6 +8,7 @@ from scipy import sparse
 from rps_jax._base import checks
 from rps_jax._base.arrays import ratio
 from rps_jax._inference.moments import Moments
+from rps_jax._inference.sample import Sample
 from rps_jax._inference.sandwich import Clusters, Coefficients, Sandwich
 from rps_jax._inference.scores import Terms
 from rps_jax._nuisance.columns import Columns, cross, gram
@@ -46,11 +47,11 @@ def sandwich(
     satterthwaite = squares[2] if is_weight else total(squared, spread, spread)
     own = squares[0] * moments.n / (degrees or 1)  # HC1
     if reference is None:
-        size = np.nan_to_num(ratio(information**2, satterthwaite))  # in rows of equal weight
+        size = ratio(information**2, satterthwaite, 0)  # in rows of equal weight
         fewest = 2.5 if rows.treatment else 2
         own = np.where((size > fewest - 1e-9) & (moments.error > 0) & (degrees > 0), own, np.nan)
         satterthwaite = information**2 / (size - 1).clip(1)
-        reference = np.nan_to_num(moments.estimates)
+        reference = np.where(moments.weight > 0, moments.estimates, 0)
     by_cluster = (
         None
         if clusters is None
@@ -67,6 +68,31 @@ def sandwich(
         satterthwaite,
         by_cluster,
     )
+
+
+def sample(
+    rows: Rows, terms: Terms, fitted: np.ndarray, rank: int, noise: float | None = None
+) -> Sample:
+    """From scores about the `fitted` values [K] of a model of this `rank`."""
+    assert terms.weight is not None
+    weight, left = (
+        np.bincount(rows.places, rows.weighted(each)) for each in (terms.weight, terms.score)
+    )
+    origin, degrees = float(fitted[0]), max(rows.n - rank, 0)
+    total = left + weight * (fitted - origin)
+    moments = Moments(rows.sizes, rows.masses, weight, total, 0 * weight, origin)
+    squares = terms.residual**2 * (1 if rows.weights is None else rows.weights)
+    variance = (noise or rows.mean(squares)) * rows.n / degrees if degrees else np.nan
+    summed = sandwich(
+        rows,
+        terms,
+        moments,
+        degrees=degrees,
+        variance=variance,
+        reference=fitted,
+        clusters=rows.clusters,
+    )
+    return Sample(moments, summed)
 
 
 def allowing_for(regression: Regression, plain: Sandwich, residuals: np.ndarray) -> Sandwich:

@@ -1,11 +1,12 @@
 """What each occupied cell says of its own mean, rate or effect."""
 
 import dataclasses
+import functools
 from typing import Self
 
 import numpy as np
 
-from rps_jax._base.arrays import ratio
+from rps_jax._base.arrays import ratio, segment_sums
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,8 +19,9 @@ class Moments:
     total: np.ndarray  # [K]
     error: np.ndarray  # [K] the weighted squared residuals of the saturated regression
     origin: float
+    tallies: np.ndarray | None = None  # [K, Y] any more sums that a `Measure` needs of a pool
 
-    @property
+    @functools.cached_property
     def n(self) -> int:
         return int(self.rows.sum())
 
@@ -34,7 +36,14 @@ class Moments:
             np.bincount(place, a)
             for a in (self.informing, self.mass, self.weight, self.total, self.error)
         )
-        return Moments(rows.astype(np.int64), mass, weight, total, error, self.origin)
+        tallies = self.tallied(place, len(rows))
+        return Moments(rows.astype(np.int64), mass, weight, total, error, self.origin, tallies)
+
+    def tallied(self, group: np.ndarray, count: int) -> np.ndarray | None:
+        """[count, Y] for each `group` [K] of cells. Group −1 is none."""
+        if self.tallies is None:
+            return None
+        return segment_sums(group[None] + 1, self.tallies, count + 1)[1:]
 
     def negated(self) -> "Moments":
         return dataclasses.replace(self, total=-self.total, origin=-self.origin)
@@ -53,10 +62,10 @@ class Moments:
         """[K] the totals, measured from the mean."""
         return self.total - self.weight * (self.total.sum() / self.weight.sum())
 
-    @property
+    @functools.cached_property
     def squares(self) -> float:
         """The weighted squared error if all cells share one estimate."""
-        return float(self.error.sum() + np.nansum(ratio(self.centred**2, self.weight)))
+        return float(self.error.sum() + ratio(self.centred**2, self.weight, 0).sum())
 
     def reweighted(self, factors: np.ndarray) -> Self:
         """With each cell's weights multiplied by its factor."""

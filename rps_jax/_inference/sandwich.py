@@ -181,6 +181,20 @@ class Sandwich:
             clusters=self.clusters and self.clusters.mapped(lambda m: m.multiply(factors).tocsr()),
         )
 
+    def widened(self, factors: np.ndarray) -> "Sandwich":
+        """With each cell's errors, but not its weights, multiplied by its factor."""
+        assert self.squares is not None
+        clusters = self.clusters and dataclasses.replace(
+            self.clusters, scores=self.clusters.scores.multiply(factors).tocsr()
+        )
+        return dataclasses.replace(
+            self,
+            own=self.own * factors**2,
+            common=self.common * factors**2,
+            squares=self.squares * factors ** np.array([[2], [1], [0]]),
+            clusters=clusters,
+        )
+
     def negated(self) -> "Sandwich":
         assert self.squares is not None
         assert self.reference is not None

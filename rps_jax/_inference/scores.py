@@ -46,10 +46,19 @@ class Scores:
     saturated: bool = False  # whether `fitted` is each cell's own estimate
     rounding: float = 0.0  # residuals this small are only rounding
     chances: np.ndarray | None = None  # [arms, rows]; None to go by each cell's own mix of arms
-    regression: Regression | None = (
-        None  # if its covariates' coefficients move the cells' estimates
-    )
+    regression: Regression | None = None  # if its coefficients move the cells' estimates
     carried: tuple[np.ndarray, Variable] | None = None  # noisier residuals, and groups sharing them
+    variances: np.ndarray | None = None  # [rows] by whose roots the residuals were divided
+
+    @property
+    def noise(self) -> float | None:
+        """The variance of a typical residual, where a few with tiny `variances` would swamp it."""
+        if self.variances is None:
+            return None
+        rows, squares = self.rows, self.variances * self.residuals**2
+        return rows.mean(squares * (1 if rows.weights is None else rows.weights)) / rows.mean(
+            self.variances
+        )
 
     @functools.cached_property
     def gram(self) -> np.ndarray:
@@ -67,17 +76,23 @@ class Scores:
         if x is None or len(x) == 1:
             return None if x is None else x[0], self.gram[:, 0, 0]
         if self.chances is not None:
-            # Only the rows of the two arms count (Goldsmith-Pinkham, Hull and Kolesár 2024).
-            arm, other = (x[place - 1] if place else -x.sum(0) for place in pair)
-            of_arm, of_other = self.chances[list(pair)].clip(_LEAST_CHANCE)
-            regressor = (arm * of_other - other * of_arm) / (of_arm + of_other)
-            regressor *= np.isin(rows.doses, pair) | (self.chances[list(pair)] < 0).any(0)
+            regressor = self.regressor(pair)
             return regressor, rows.total(regressor**2)
         contrast = direction(pair, len(x))
         toward = self._inverse @ contrast  # Frisch, Waugh and Lovell, within each cell
         is_known = np.abs(np.einsum("kab,kb->ka", self.gram, toward) - contrast).max(1) < 1e-6
         weight = np.nan_to_num(ratio(is_known, toward @ contrast))
         return combined(rows, toward * weight[:, None], x), weight
+
+    def regressor(self, pair: Pair) -> np.ndarray:
+        """[rows] Only the two arms' rows count (Goldsmith-Pinkham, Hull and Kolesár 2024)."""
+        assert self.regressors is not None
+        if len(x := self.regressors) == 1 or self.chances is None:
+            return np.asarray(x[0])
+        arm, other = (x[place - 1] if place else -x.sum(0) for place in pair)
+        of_arm, of_other = self.chances[list(pair)].clip(_LEAST_CHANCE)
+        counts = np.isin(self.rows.doses, pair) | (self.chances[list(pair)] < 0).any(0)
+        return np.asarray((arm * of_other - other * of_arm) / (of_arm + of_other) * counts)
 
     @functools.cached_property
     def _inverse(self) -> np.ndarray:
@@ -86,7 +101,8 @@ class Scores:
 
 def direction(pair: Pair, effects: int) -> np.ndarray:
     """[D] the contrast of effects that compares two arms."""
-    return np.subtract(*np.eye(effects + 1)[list(pair), 1:])
+    arms = np.arange(1, effects + 1)
+    return 1.0 * (arms == pair[0]) - (arms == pair[1])
 
 
 def inverse(gram: np.ndarray) -> np.ndarray:

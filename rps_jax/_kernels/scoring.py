@@ -1,5 +1,6 @@
 """What the kernels know of a model and a prior, and how they choose among costs."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -12,6 +13,9 @@ from jax import lax
 from rps_jax._kernels.arrays import Array, Scalar, namespace
 
 Choose = Callable[[Any], Array]  # [ways, ...] -> [...]: `minimum` or `soft_minimum`
+
+BARRED = 1e150  # what a pool with too few rows costs: finite, since costs are multiplied by zeros
+_ENOUGH = 1 - 1e-10
 
 
 class Rule(Protocol):
@@ -31,6 +35,31 @@ class Rule(Protocol):
 
     def coefficients(self, totals: Array) -> Array:
         """[P, ...]"""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sized:
+    """A rule under `min_rows`. After its own statistics come each arm's rows, over the least."""
+
+    rule: Rule
+    statistics: int
+
+    @property
+    def monotone(self) -> bool:
+        return self.rule.monotone
+
+    def loss(self, totals: Array) -> Array:
+        return self.rule.loss(totals[: self.statistics])
+
+    def coefficients(self, totals: Array) -> Array:
+        return self.rule.coefficients(totals[: self.statistics])
+
+    def is_short(self, totals: Array) -> Array:
+        return minimum(list(totals[self.statistics :])) < _ENOUGH
+
+
+def unsized(rule: Rule) -> Rule:
+    return rule.rule if isinstance(rule, Sized) else rule
 
 
 class Price(NamedTuple):
@@ -56,6 +85,8 @@ def summed_loss(totals: Array, pools: Array, *, segments: int, rule: Rule) -> Ar
 def pool_costs(totals: Array, cells: Any, price: Price, rule: Rule) -> Array:
     """[S, ...], [...] -> [...]. `cells` may be None if the price has no part for pairs."""
     costs = price.per_loss * pool_losses(totals, rule) + price.per_pool
+    if isinstance(rule, Sized):
+        costs += BARRED * rule.is_short(totals).astype(costs.dtype)
     return costs if cells is None else costs - price.per_pair * cells**2
 
 

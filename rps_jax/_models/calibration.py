@@ -27,12 +27,6 @@ def calibrated(rows: Rows, evidence: Evidence, family: Family, alpha: float, see
         evidence.first.moments,
     )
     effects = rows.treatment.effects if rows.treatment else 0
-    if effects and evidence.dispersion.effective_rows < min(_FEW_ROWS, moments.n / 50):
-        checks.warn(
-            "A handful of rows carry nearly all the noise in the effect, as rare events or extreme "
-            "values in a small arm do. A pool can isolate them, so alpha= may not hold. Keep pools "
-            "large with min_rows=, and trust only the cuts that survive a test."
-        )
     gains: list[np.ndarray] = []
     for place in range(likelihood.parameters):
         sample = samples[place % len(samples)]
@@ -52,9 +46,20 @@ def calibrated(rows: Rows, evidence: Evidence, family: Family, alpha: float, see
     return float(np.quantile(largest, 1 - alpha)) * family.curvature(moments) / moments.n
 
 
+def warn_of_few_rows(evidence: Evidence) -> None:
+    if evidence.dispersion.effective_rows < min(_FEW_ROWS, evidence.first.moments.n / 50):
+        checks.warn(
+            "A handful of rows carry nearly all the noise in the effect, as rare events or extreme "
+            "values in a small arm do. A pool can isolate them, so alpha= may not hold. Keep pools "
+            "large with min_rows=, and trust only the cuts that survive a test."
+        )
+
+
 def _unseen(evidence: Evidence, sample: Sample) -> float:
     """The rows' variance over the scores', if more: a small arm may lack the rare events."""
     sandwich, moments = sample.sandwich, sample.moments
     assert sandwich.squares is not None
     robust = sandwich.squares[0].sum() / sandwich.information.sum()
-    return max(1.0, evidence.dispersion.inflation * moments.error.sum() / moments.n / (robust or 1))
+    dispersion = evidence.dispersion
+    noise = dispersion.noise or dispersion.inflation * moments.error.sum() / moments.n
+    return float(max(1.0, noise / (robust or 1)))

@@ -32,12 +32,13 @@ def check_model(model: Any, variance: float | None, request: Request) -> None:
             f"model= must be a name ({checks.listing(NAMES)}), a function that makes a basis, "
             f"or an rps_jax.Model, not {model!r}."
         )
+    if request.measure == "rate_ratio":
+        return
     if "effect_of" in request.single and ("exposure" in request.single or model == "poisson"):
         raise ValueError(
             "effect_of= gives differences by least squares, so it cannot go with exposure= or "
-            "model='poisson'. Either give the rate itself as the outcome, with the exposure in "
-            "weights=, for differences in rates. Or keep model='poisson', and name the treatment "
-            "in features= and controls=, for the rate in each arm."
+            "model='poisson'. For ratios of rates, set measure='rate_ratio' and leave out model=. "
+            "For differences, give the rate itself as the outcome, with the exposure in weights=."
         )
     if "exposure" in request.single and model != "poisson":
         raise ValueError("exposure= is for counts of events. Set model='poisson' too.")

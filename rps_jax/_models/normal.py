@@ -33,18 +33,13 @@ class Normal(Family):
         if variance is None and (eta is None or model == "unequal_variance"):
             dispersion.warn_if_rough()
         plain = variance or dispersion.variance
-        used, factors = (
-            variance or plain * dispersion.clustering(design),
-            np.ones(len(moments.rows)),
-        )
+        used, factors = variance or plain * dispersion.clustering(design), None
         if model == "unequal_variance":
             factors, used = gaussian.precisions(moments, used, plain, known=variance is not None)
-        elif variance is None and eta is None:
+        elif variance is None and eta is None and evidence.refit is None:
             _warn_of_unequal_variances(design, evidence.first)
         if model in ("mean", "unequal_variance"):
-            if evidence.arms:
-                return arms.arms(evidence.arms, moments, used, factors, model)
-            return gaussian.mean(moments.reweighted(factors), used, model)
+            return means(evidence, used, factors, model)
         if evidence.arms:
             raise ValueError(
                 "A pool has one effect for each of several arms, and no slopes. Leave out model=."
@@ -92,18 +87,31 @@ class Normal(Family):
         return float(np.sqrt(self.likelihood.variance or 0))
 
 
+def means(
+    evidence: Evidence, variance: float, factors: np.ndarray | None = None, name: str = "mean"
+) -> Likelihood:
+    """One for each pool, or one for each of its arms. `factors` [K] multiply the cells' weights."""
+    moments = evidence.first.moments
+    if evidence.arms:
+        factors = np.ones(len(moments.rows)) if factors is None else factors
+        return arms.arms(evidence.arms, moments, variance, factors, name)
+    return gaussian.mean(
+        moments if factors is None else moments.reweighted(factors), variance, name
+    )
+
+
 def _warn_of_unequal_variances(design: Design, sample: Sample) -> None:
     """Unless cells have too few rows for that model to tell their variances."""
     moments, own = sample.moments, sample.sandwich.own
     known = ~np.isnan(own)
-    if moments.n < _ROWS_IN_A_CELL * len(known):
+    if moments.n < max(_ROWS_IN_A_CELL * len(known), 2 * _ROWS_AT_A_LEVEL):
         return
+    rows, squares, weight = (each[known] for each in (moments.informing, own, moments.weight))
     for feature, levels in zip(design.features, design.cells[known].T):
-        rows, squares, weight = (
-            np.bincount(levels, each[known]) for each in (moments.informing, own, moments.weight)
-        )
-        variances = squares[rows >= _ROWS_AT_A_LEVEL] / weight[rows >= _ROWS_AT_A_LEVEL]
-        if len(variances) and variances.max() > _UNEQUAL * variances.min() > 0:
+        if (large := np.bincount(levels, rows) >= _ROWS_AT_A_LEVEL).sum() < 2:
+            continue
+        variances = np.bincount(levels, squares)[large] / np.bincount(levels, weight)[large]
+        if variances.max() > _UNEQUAL * variances.min() > 0:
             checks.warn(
                 f"The noise's variance is {variances.max() / variances.min():.0f} times as large "
                 f"at some levels of {checks.show(feature.name)} as at others. Intervals and tests "

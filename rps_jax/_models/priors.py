@@ -27,6 +27,7 @@ class Prior:
     max_pools: int | None = None  # None unless it can bind
     extra: np.ndarray | None = None  # [1 + the most pools] never decreasing
     max_features: int | None = None  # that a profile may cut
+    min_rows: int | None = None  # of each arm, in a pool
 
     @property
     def is_additive(self) -> bool:
@@ -36,6 +37,22 @@ class Prior:
         extra = 0.0 if self.extra is None else self.extra.take(pools, mode="clip")
         return np.where(
             pools <= (math.inf if self.max_pools is None else self.max_pools), extra, np.inf
+        )
+
+    def at(self, penalty: float) -> Self:
+        """The same prior with another penalty."""
+        if self.name == "pools":
+            return dataclasses.replace(self, penalty=penalty, per_pool=penalty)
+        if not self.penalty:
+            raise ValueError("With penalty=0, this set has lost its prior=. Fit with a penalty.")
+        factor = penalty / self.penalty
+        return dataclasses.replace(
+            self,
+            penalty=penalty,
+            per_pool=factor * self.per_pool,
+            per_pair=factor * self.per_pair,
+            constant=factor * self.constant,
+            extra=None if self.extra is None else factor * self.extra,
         )
 
     @classmethod

@@ -31,7 +31,9 @@ class Adjusting:
     def check(
         cls, adjust: Any, propensity: Any, seed: Any, request: Request, *, capped: bool
     ) -> Self:
-        method, estimators = ("additive" if capped else "cells") if adjust is None else adjust, None
+        is_plain = request.measure == "difference" and "instrument" not in request.single
+        usual = "cells" if is_plain and not capped else "additive"
+        method, estimators = usual if adjust is None else adjust, None
         if not isinstance(method, str):
             pair = tuple(method) if isinstance(method, tuple | list) else (method, method)
             usable = (hasattr(each, "fit") and not isinstance(each, type) for each in pair)

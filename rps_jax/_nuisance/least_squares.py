@@ -110,9 +110,6 @@ class Nuisances:
         return 0.0, 0
 
     def variance(self, squares: np.ndarray) -> np.ndarray:
-        """[rows] the expectation of some squares, shrunk as by James and Stein to their mean."""
-        rows, mean = self.rows, self.rows.mean(squares)
-        left = self.project(squares)
-        explained = squares - left - mean
-        noise = rows.mean(left**2) * self.rank / max(rows.n - self.rank, 1)
-        return mean + explained * max(0, 1 - noise / (rows.mean(explained**2) or 1))
+        """[rows] the expectation of some squares."""
+        assert self.regression is not None
+        return self.regression.shrunk(squares)

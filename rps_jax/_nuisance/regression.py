@@ -55,16 +55,39 @@ class Regression:
         equations = NormalEquations(gram, scale, edges[1], count, absorbed)
         return cls(rows, blocks, groupings + numbers, equations)
 
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """[rows] -> [columns] Xᵀ values, without the rows' weights."""
+        return np.concatenate([block.sums(values) for block in self.blocks])
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """[columns] -> [rows]"""
+        parts = np.split(coefficients, np.cumsum([block.width for block in self.blocks]))
+        return functools.reduce(np.add, (b.times(part) for b, part in zip(self.blocks, parts)))
+
+    def solve(self, sums: np.ndarray) -> np.ndarray:
+        """[columns] one solution of XᵀWX β = sums."""
+        scale = self.equations.scale
+        return np.asarray(scale * self.equations.solve((scale * sums)[:, None])[:, 0])
+
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """[rows] also for any rows that have no weight in the fit."""
         centred = values - self.rows.mean(values)
-        solution = self.equations.solve(self._products(centred)[:, None])[:, 0]
-        return centred - self._fitted(solution)
+        return centred - self.times(self.solve(self.sums(self.rows.weighted(centred))))
+
+    def shrunk(self, values: np.ndarray) -> np.ndarray:
+        """[rows] the fit, shrunk as by James and Stein to the mean."""
+        rows, mean, left = self.rows, self.rows.mean(values), self.residuals(values)
+        explained, rank = values - left - mean, self.equations.rank
+        noise = rows.mean(left**2) * rank / max(rows.n - rank, 1)
+        return mean + explained * max(0, 1 - noise / (rows.mean(explained**2) or 1))
 
     def shift(self, values: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """[rows] `(X − X̄) γ`; and for each covariate, its part of γ."""
-        solution = self.equations.coefficients(self._products(values))
-        return self._fitted(solution), self._by_covariate(self.equations.scale * solution)
+        scale = self.equations.scale
+        solution = scale * self.equations.coefficients(
+            scale * self.sums(self.rows.weighted(values))
+        )
+        return self.times(solution), self._by_covariate(solution)
 
     def confounded(self) -> list[int]:
         """The covariates of which a part cannot be told from the terms."""
@@ -88,14 +111,6 @@ class Regression:
     def _by_covariate(self, vector: np.ndarray) -> list[np.ndarray]:
         widths = [int(each.values.max()) + 1 if each.is_grouping else 1 for each in self.covariates]
         return np.split(vector[self.equations.terms :], np.cumsum(widths, dtype=int))[:-1]
-
-    def _products(self, values: np.ndarray) -> np.ndarray:
-        weighted = self.rows.weighted(values)
-        return self.equations.scale * np.concatenate([b.sums(weighted) for b in self.blocks])
-
-    def _fitted(self, solution: np.ndarray) -> np.ndarray:
-        parts = np.split(self.equations.scale * solution, np.cumsum([b.width for b in self.blocks]))
-        return functools.reduce(np.add, (b.times(part) for b, part in zip(self.blocks, parts)))
 
 
 def constant(rows: Rows) -> Columns:

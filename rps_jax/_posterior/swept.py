@@ -1,5 +1,6 @@
 """The whole posterior of one large profile, from a sweep of its table of boxes."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from rps_jax._base.arrays import ratio
 from rps_jax._kernels.arrays import Array
-from rps_jax._kernels.scoring import Price
+from rps_jax._kernels.scoring import Price, Rule
 from rps_jax._results.problem import Problem
 from rps_jax._runtime.devices import host
 from rps_jax._runtime.hardware import DEFAULT_MEMORY
@@ -111,16 +112,21 @@ class Swept:
         return self._problem.likelihood.predict(ratio(sums[..., 1:], sums[..., :1]), cells)
 
     def _means(self, chances: np.ndarray) -> np.ndarray:
-        return self._over_boxes(box_kernels.box_means, chances)
-
-    def _over_boxes(self, kernel: Callable[..., Array], *more: np.ndarray) -> np.ndarray:
-        scoring = self._problem.objective.scoring
-        source = _source(self._stats, scoring)
-        return self._run(kernel, source, *more, rule=scoring.rule, entries=slab_entries(host()))
+        """From the model's own sums: those of the search are measured from elsewhere."""
+        likelihood = self._problem.likelihood
+        stats = dataclasses.replace(self._stats, totals=likelihood.totals[self._profile.occupied])
+        return self._over_boxes(box_kernels.box_means, stats, likelihood.rule, chances)
 
     def _costs(self) -> np.ndarray:
         """[boxes] in log posterior. Rebuilt at need: a set should not hold on to its tables."""
-        return self._over_boxes(box_kernels.tabulate)
+        rule = self._problem.objective.scoring.rule
+        return self._over_boxes(box_kernels.tabulate, self._stats, rule)
+
+    def _over_boxes(
+        self, kernel: Callable[..., Array], stats: SufficientStats, rule: Rule, *more: np.ndarray
+    ) -> np.ndarray:
+        source = _source(stats, self._problem.objective.scoring)
+        return self._run(kernel, source, *more, rule=rule, entries=slab_entries(host()))
 
     def _run(self, kernel: Callable[..., Array], *arguments: Any, **static: Any) -> np.ndarray:
         return np.asarray(host().launch(kernel, (), *arguments, grid=self._grid, **static))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -29,8 +30,19 @@ _DRAWS = 2**13
 _MOST_READ = 2**23  # members times cells, under a cap
 _NEARLY_ALL = 28.0  # in log posterior
 
+_Result = TypeVar("_Result")
 Blocks = tuple[int, ...]
 Figure = tuple[np.ndarray, np.ndarray | None]  # with its Monte Carlo error, unless it is exact
+
+
+def _remembered(method: Callable[..., _Result]) -> Callable[..., _Result]:
+    @functools.wraps(method)
+    def remembered(self: "Posterior", *arguments: Any) -> _Result:
+        if (key := (method.__name__, *arguments)) not in self._known:
+            self._known[key] = method(self, *arguments)
+        return cast(_Result, self._known[key])
+
+    return remembered
 
 
 class Posterior:
@@ -47,16 +59,14 @@ class Posterior:
         self._found_on = found_on  # the names of the devices that the search used
         self._members, self._problem = members, members.problem
         self.censuses, self._given, self._complete = dict(censuses), set(censuses), complete
-        everything = tuple(range(len(members.problem.blocks)))
-        self._groups = (
-            [(block,) for block in everything]
-            if members.problem.prior.is_additive
-            else [everything]
-        )
-        self._exact = functools.cache(self._sum)
-        self._sampled = functools.cache(self._sample)
-        self._drawn = functools.cache(self._draw)
-        self._exact_evidence = functools.cache(self._evidence)
+        self._known: dict[tuple[Any, ...], Any] = {}
+
+    @functools.cached_property
+    def _groups(self) -> list[Blocks]:
+        """Blocks that are independent of all the others."""
+        everything = tuple(range(len(self._problem.blocks)))
+        is_additive = self._problem.prior.is_additive
+        return [(block,) for block in everything] if is_additive else [everything]
 
     @functools.cached_property
     def log_evidence(self) -> float | None:
@@ -96,10 +106,12 @@ class Posterior:
     def size(self) -> int | None:
         """The number of partitions, if it is known."""
         problem = self._problem
-        if problem.prior.max_pools is None and all(
-            len(b.profile_stats) == 1 for b in problem.blocks
-        ):
+        is_sized = problem.objective.scoring.ceiling < math.inf
+        is_apart = all(len(block.profile_stats) == 1 for block in problem.blocks)
+        if problem.prior.max_pools is None and is_apart and not is_sized:
             return math.prod(block.sigmas for block in problem.blocks)
+        if is_sized and any(self._is_swept(b) or self._is_long(b) for b in self._groups):
+            return None
         if not all(map(self._is_summable, self._groups)) or None in (
             factors := list(map(self._exact, self._groups))
         ):
@@ -177,7 +189,8 @@ class Posterior:
         count = self._draws if self._is_tabled(blocks) else len(self._sampled(blocks))
         return _replicates(self._drawn(blocks, count))
 
-    def _draw(self, blocks: Blocks, count: int) -> Members:
+    @_remembered
+    def _drawn(self, blocks: Blocks, count: int) -> Members:
         """Equal scores give the draws equal weights."""
         if isinstance(exact := self._exact(blocks), Members):
             picks = np.random.default_rng(blocks).choice(len(exact), count, p=exact.weights)
@@ -195,7 +208,8 @@ class Posterior:
             )
         return Members.of_draws(self._problem, self._sampled(blocks).draws(count))
 
-    def _sample(self, blocks: Blocks) -> Sampled:
+    @_remembered
+    def _sampled(self, blocks: Blocks) -> Sampled:
         if not len(self._members):
             raise ValueError("The set is empty, so chains have nowhere to start. Raise threshold=.")
         known = {str(device): device for device in local_devices() if device.platform == "gpu"}
@@ -203,13 +217,11 @@ class Posterior:
         share = 1 / max(1, sum(not self._is_summable(group) for group in self._groups))
         return Sampled(self._members, blocks, _budgeted(place), share)
 
-    def _sum(self, blocks: Blocks) -> Members | Swept | None:
+    @_remembered
+    def _exact(self, blocks: Blocks) -> Members | Swept | None:
         if self._is_swept(blocks):
             return Swept(self._problem, blocks[0])
-        is_long = (
-            self._is_tabled(blocks) and self._problem.blocks[blocks[0]].sigmas > self._most_listed
-        )
-        if not is_long and self._is_summable(blocks):
+        if not self._is_long(blocks) and self._is_summable(blocks):
             return self._list(blocks)
         if not self._is_tabled(blocks):
             return None
@@ -274,7 +286,12 @@ class Posterior:
         )
         return bool(cap) and self._is_counted(blocks) and not self._enumeration(blocks[0]).plan.long
 
-    def _evidence(self, blocks: Blocks) -> float | None:
+    def _is_long(self, blocks: Blocks) -> bool:
+        sigmas = self._problem.blocks[blocks[0]].sigmas
+        return self._is_tabled(blocks) and sigmas > self._most_listed
+
+    @_remembered
+    def _exact_evidence(self, blocks: Blocks) -> float | None:
         if self._is_counted(blocks):
             if not self._problem.prior.is_additive:
                 return capped.with_surcharge(

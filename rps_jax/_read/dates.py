@@ -3,10 +3,15 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from rps_jax._read import text
 
+NAMED = re.compile(
+    r"(?i:(?<![a-z])(dates?|dt|datum|fecha|dob)(?![a-z])|(?<!candi)(?<!man)date$)|[a-z]Date"
+)
+_FIRST_SECOND, _LAST_SECOND = -62_135_596_800, 253_402_300_799
 _TIME = r"(?P<time>,?[ T]\d{1,2}:\d\d.*)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _MONTH = (
@@ -46,6 +51,23 @@ def read(texts: Sequence[str], order: str) -> list[pd.Timestamp] | None:
         except ValueError:
             return None
     return found
+
+
+def are_serials(numbers: np.ndarray) -> bool:
+    """From 1982 to 2091. Days since 1960 or 1970, as Stata, SAS and R count them, are lower."""
+    return bool(len(numbers) and numbers.min() >= 30_000 and numbers.max() <= 70_000)
+
+
+def of_serial(days: float) -> pd.Timestamp:
+    return pd.Timestamp("1899-12-30") + pd.Timedelta(seconds=round(86_400 * days))
+
+
+def of_seconds(seconds: np.ndarray) -> tuple[pd.DatetimeIndex, int]:
+    """Since 1970. Also how many lie outside the years 1 to 9999, and are missing for that."""
+    inside = (seconds >= _FIRST_SECOND) & (seconds <= _LAST_SECOND)
+    microseconds = np.round(1e6 * np.where(inside, seconds, 0)).astype(np.int64)
+    found = np.where(inside, microseconds.view("M8[us]"), np.datetime64("NaT"))
+    return pd.DatetimeIndex(found), int(np.sum(~inside & ~np.isnan(seconds)))
 
 
 def seconds(date: pd.Timestamp, like: pd.Timestamp) -> float:

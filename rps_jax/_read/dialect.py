@@ -51,6 +51,11 @@ class Dialect:
                 f"{option('encoding')} must name an encoding such as 'utf-8' or 'cp1252', "
                 f"not {given['encoding']!r}."
             ) from None
+        if isinstance(given.get("missing"), Mapping):
+            raise TypeError(
+                f"{option('missing')} lists values that are missing in every column. To mark some "
+                "in one column only, blank them there first, as with DataFrame.replace."
+            )
         missing = tuple(map(str, checks.names("missing", given.pop("missing", ()))))
         return cls(**given, missing=missing)
 

@@ -15,7 +15,7 @@ class Wanted:
 
     numeric: tuple[Hashable, ...] = ()  # columns to be read as numbers
     levelled: tuple[Hashable, ...] = ()  # columns to be read as levels
-    levels: tuple[Any, ...] = ()  # values that should appear in them
+    declared: tuple[tuple[Hashable, tuple[Any, ...]], ...] = ()  # some, with their values
     spelt: tuple[Hashable, ...] = ()  # those of them in which 01 and 1 may be different codes
     either: tuple[Hashable, ...] = ()  # columns of numbers or of groups, whichever they hold
     rest: bool = False  # whether every other column is wanted, as one of `either`
@@ -23,6 +23,10 @@ class Wanted:
     @property
     def columns(self) -> tuple[Hashable, ...]:
         return (*self.numeric, *self.levelled, *self.either)
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        return tuple(value for _, values in self.declared for value in values)
 
     def places(
         self, header: Sequence[Hashable], among: Sequence[Hashable] | None = None

@@ -27,8 +27,17 @@ _TOTAL = re.compile(
 _MOST_HEADERS, _MOST_NOTES, _MOST_SEARCHED = 3, 30, 200_000
 
 
-def further_headers(rows: Sequence[Sequence[Any]]) -> int:
-    """How many of the rows just under the header belong to it."""
+def whole_header(names: Sequence[Any], rows: Sequence[Sequence[Any]]) -> tuple[list[Any], int]:
+    """The names, with blanks filled from any further header `rows`; and how many those are."""
+    count, whole = _further_headers(names, rows), list(names)
+    for place, below in enumerate(rows[0][: len(names)] if count else ()):
+        if text.is_blank(names[place]) and not text.is_blank(below):
+            name = text.tidy(str(below))  # an item of a grid, whose question stands further left
+            whole[place] = f"{name} ({place + 1})" if name in whole else name
+    return whole, count
+
+
+def _further_headers(names: Sequence[Any], rows: Sequence[Sequence[Any]]) -> int:
 
     def cells(row: Sequence[Any]) -> list[Any]:
         return [cell for cell in row if not text.is_blank(cell)]
@@ -52,7 +61,12 @@ def further_headers(rows: Sequence[Sequence[Any]]) -> int:
             if p < len(row) and isinstance(row[p], str) and row[p].strip() not in text.MISSING
         ]
         digits = any(text.is_number(cell) or re.match(r"[<>]\d", str(cell)) for cell in row)
-        return len(words) > 1 and not digits
+        repeats = any(cell == name and not text.is_blank(name) for cell, name in zip(row, names))
+        few = [(cell, each) for cell, each in zip(row, below) if 2 * len(set(each)) < len(each)]
+        is_new = len(few) > 2 and all(
+            cell not in each and not text.is_blank(cell) for cell, each in few
+        )
+        return len(words) + repeats + is_new > 1 and not digits
 
     count = next((i for i, row in enumerate(rows[:_MOST_HEADERS]) if not is_header(row)), 0)
     if count:
@@ -65,8 +79,7 @@ def further_headers(rows: Sequence[Sequence[Any]]) -> int:
 
 def trim(table: Table, wanted: Wanted) -> Table:
     """Without notes and totals, of which a warning tells. A frame's own rows are only told of."""
-    header = list(table.frame.columns)
-    if not wanted.all_in(header) or len(table.frame) < 3:
+    if not wanted.all_in(table.header) or len(table.frame) < 3:
         return table
     if not table.typed and (notes := _notes(table.frame, wanted)):
         table = _without(table, notes, "a note under the table")

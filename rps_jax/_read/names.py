@@ -8,6 +8,8 @@ from rps_jax._read import text
 
 def matches(name: Hashable, header: Sequence[Hashable]) -> list[int]:
     """Where `name` stands in the header: as typed, or else in any letter case and spacing."""
+    if header.count(name) == 1:
+        return [header.index(name)]
     exact = [place for place, label in enumerate(header) if label == name]
     return exact or [p for p, label in enumerate(header) if text.fold(label) == text.fold(name)]
 

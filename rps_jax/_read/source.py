@@ -57,7 +57,7 @@ def _as_frame(data: Any, argument: str) -> pd.DataFrame:
             f"{argument}= must be a DataFrame (pandas or polars), an Arrow table, a dict of "
             f"columns, a matrix or a file's path, not {type(data).__name__}."
         )
-    for place, dtype in enumerate(data.dtypes):
+    for place, dtype in enumerate(data.dtypes.to_numpy()):
         if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
             data = data.copy(deep=False)
             data.isetitem(place, data.iloc[:, place].array.__arrow_array__().to_pandas().array)

@@ -35,9 +35,12 @@ class Table:
     # For a column whose numbers were replaced by labels, the number of each label.
     labelled: Mapping[Hashable, Mapping[Any, float]] = dataclasses.field(default_factory=dict)
 
+    @functools.cached_property
+    def header(self) -> list[Hashable]:
+        return list(self.frame.columns.tolist())
+
     def column(self, name: Hashable, argument: str) -> "Column":
-        header = self.frame.columns.tolist()
-        return Column(name, self.frame[header[find(name, header, argument)]], self)
+        return Column(name, self.frame[self.header[find(name, self.header, argument)]], self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,16 +72,16 @@ class Column:
     def is_single_precision(self) -> bool:
         return str(self.values.dtype).lower() in ("float32", "float[pyarrow]")
 
-    def keep(self, rows: np.ndarray | slice) -> "Column":
+    def keep(self, rows: np.ndarray | slice | None) -> "Column":
         """What is already known of the whole column carries over."""
         kept = copy.copy(self)
         object.__setattr__(kept, "kept", rows)
         return kept
 
-    def refuse(self, faulty: np.ndarray, problem: str) -> None:
+    def refuse(self, faulty: np.ndarray, problem: str, kind: type[Exception] = ValueError) -> None:
         """[rows] raises an error about the first that is true."""
         if faulty.any():
-            raise self.error(int(faulty.argmax()), problem)
+            raise kind(*self.error(int(faulty.argmax()), problem).args)
 
     def holds_numbers(self) -> bool:
         """Text does only if it came from a file without types, and most of it spells amounts."""
@@ -136,9 +139,24 @@ class Column:
             uniques = np.asarray(uniques, np.float32).astype(str).astype(float)
         return Distinct(self, codes.astype(np.min_scalar_type(-len(uniques) - 2)), uniques.tolist())
 
-    def numbers(self) -> np.ndarray:
-        """[rows] as float64, NaN where missing. Yes and no are 1 and 0."""
-        values = self.values.to_numpy(float, na_value=np.nan) if self.is_numeric else self._parsed()
+    @property
+    def holds_durations(self) -> bool:
+        kind = self.values.dtype.kind
+        return kind == "m" or (kind == "O" and pd.api.types.infer_dtype(self.values) == "timedelta")
+
+    def numbers(self, *, limits: bool = False) -> np.ndarray:
+        """[rows] as float64, NaN where missing. Yes and no are 1 and 0, and durations are days.
+
+        With `limits`, "<5" is just under 5, which is enough to put it in a bin.
+        """
+        if self.is_numeric:
+            values = self.values.to_numpy(float, na_value=np.nan)
+        elif self.holds_durations:
+            checks.note(f"The durations in {checks.show(self.name)} are counted in days.")
+            days = pd.to_timedelta(self.values) / pd.Timedelta(days=1)
+            values = days.to_numpy(float, na_value=np.nan)
+        else:
+            values = self._parsed(limits)
         if codes := list(self._missing[1]):
             # A code that was stored in single precision may since have been widened.
             coded = np.isin(values, [*codes, *np.clip(codes, -3e38, 3e38).astype(np.float32)])
@@ -146,7 +164,7 @@ class Column:
         self.refuse(np.isinf(values), "is infinite. Mend or blank it.")
         return values
 
-    def _parsed(self) -> np.ndarray:
+    def _parsed(self, limits: bool) -> np.ndarray:
         """pandas reads the plain numbers, which leaves few for the careful reader."""
         values = np.full(len(self.values), np.nan)
         if pd.api.types.infer_dtype(self.values) == "string":
@@ -158,7 +176,7 @@ class Column:
         rest[np.nan_to_num(values).astype(bool).argmax()] = True  # so that units are compared
         distinct = dataclasses.replace(self, values=self.values[rest]).distinct()
         distinct = dataclasses.replace(distinct, column=self.keep(rest))
-        values[rest] = distinct.require_numbers()
+        values[rest] = distinct.require_numbers(limits)
         return values
 
     def is_marked_missing(self, value: Any) -> bool:
@@ -182,7 +200,8 @@ class Column:
     @functools.cached_property
     def _missing(self) -> tuple[set[str], set[float], set[pd.Timestamp]]:
         """The user's marks as spellings, as numbers and as dates."""
-        given = self.table.dialect.missing
+        if not (given := self.table.dialect.missing):
+            return set(), set(), set()
         readings = ([text.number(each, mark) for mark in ".,"] for each in given)
         codes = {found.value for point, comma in readings if (found := point or comma)}
         order = self.table.dialect.date_order or "dmy"
@@ -242,6 +261,18 @@ class Column:
         codes = np.full(len(distinct.values), -1)
         codes[wanted] = np.arange(len(wanted))
         return Distinct(self, distinct.spread(codes, np.int32(-1)), found)
+
+    def holds_serials(self) -> bool:
+        """Whether it is named like a date, and has numbers only where a spreadsheet's days are."""
+        if not dates.NAMED.search(str(self.name)):
+            return False
+        values = (
+            self.values if self.is_numeric else pd.to_numeric(self.values.astype(str), "coerce")
+        )
+        numbers = values.to_numpy(float, na_value=np.nan)
+        return dates.are_serials(
+            numbers[~np.isnan(numbers) & ~np.isin(numbers, list(self._missing[1]))]
+        )
 
     def holds_dates(self) -> bool:
         return not self.is_numeric and any(
@@ -303,16 +334,23 @@ class Distinct:
                     f"rows out, list it in {option('missing')}.",
                 )
 
-    def require_numbers(self) -> np.ndarray:
+    def require_numbers(self, limits: bool = False) -> np.ndarray:
         """[rows] as float64, NaN where missing."""
         wanted = np.flatnonzero(~self.blank())
         values = np.full(len(self.values), np.nan)
         self.refuse_errors()
-        answers = [_ANSWERS.get(text.fold(self.values[index])) for index in wanted[:20]]
-        if len(answers) < 20 and 2 * answers.count(None) <= len(answers) and any(answers):
+        labels = [text.coded(self.values[index]) for index in wanted[:20]]
+        words = [each[1] if each else self.values[index] for each, index in zip(labels, wanted)]
+        answers = [_ANSWERS.get(text.fold(each)) for each in words]
+        if 0 < len(labels) < 20 and all(labels) and not all(answers):
+            read = [each and text.Number(each[0], "") for each in labels]
+        elif len(answers) < 20 and 2 * answers.count(None) <= len(answers) and any(answers):
             read = answers
         else:
             read = self.numbers(wanted)
+        if limits and None in read:
+            mark = self.column.decimal_mark
+            read = [found or text.limit(self.values[at], mark) for at, found in zip(wanted, read)]
         for index, found in zip(wanted, read):
             if found is None:
                 raise self.error(
@@ -341,6 +379,12 @@ class Distinct:
     def dates(self, indices: Sequence[int] | np.ndarray) -> list[pd.Timestamp] | None:
         """The dates, if all of these values are dates."""
         values = [self.values[index] for index in indices]
+        if any(map(text.is_number, values)) and self.column.holds_serials():
+            checks.note(
+                f"The numbers in {checks.show(self.column.name)} are read as a spreadsheet's "
+                "dates, in days since 30 December 1899."
+            )
+            values = [dates.of_serial(float(v)) if text.is_number(v) else v for v in values]
         texts = [value for value in values if not isinstance(value, datetime.date)]
         if not all(isinstance(value, str) for value in texts):
             return None

@@ -27,6 +27,14 @@ _DIGITS = {
     )
     for mark, other in (".,", ",.")
 }
+_LIMIT = re.compile(r"(?P<sign>[<>]=?|[≤≥]) ?(?P<after>.+)|(?P<before>.+?) ?(\+|(or|and) [^\W\d]+)")
+_CODED = [
+    re.compile(form)
+    for form in (
+        r"[(\[]?(?P<code>-?\d+) ?[-–_.:=)\]] ?(?P<words>[^\W\d_].+)",
+        r"(?P<words>[^\W\d_].*?) ?[(\[](?P<code>-?\d+)[)\]]",
+    )
+]
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _WORDS = {"true": 1.0, "false": 0.0, "inf": float("inf"), "-inf": float("-inf")}
 
@@ -76,6 +84,22 @@ def as_number(value: object, mark: str = ".") -> Number | None:
     if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
         return Number(float(value), "")
     return None
+
+
+def limit(value: object, mark: str = ".") -> Number | None:
+    """The number just beyond a limit such as "<5", ">= 80" or "90+"."""
+    parts = _LIMIT.fullmatch(tidy(value)) if isinstance(value, str) else None
+    found = parts and number(parts["after"] or parts["before"], mark)
+    if not parts or not found:
+        return None
+    side = {"<": -1, ">": 1}.get(parts["sign"], 0)
+    return found._replace(value=found.value + side * 1e-9 * max(1, abs(found.value)))
+
+
+def coded(value: object) -> tuple[float, str] | None:
+    """The number and the words of a label such as "1_yes", "2 - No" or "Yes (1)"."""
+    forms = (form.fullmatch(tidy(value)) for form in _CODED if isinstance(value, str))
+    return next(((float(parts["code"]), parts["words"]) for parts in forms if parts), None)
 
 
 def is_number(value: object) -> bool:

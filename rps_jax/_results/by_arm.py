@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from rps_jax._results.pool_table import PoolTable
 from rps_jax._results.problem import Problem
 
 
@@ -25,7 +26,7 @@ def by_arm(
     whole.insert(0, arms.name, arms.repeat(list(map(len, frames))), allow_duplicates=True)
     whole.columns.name = frames[0].columns.name
     whole.attrs = frames[0].attrs | {"subject": problem.subject}
-    return whole
+    return PoolTable.of(whole, frames[0]._features) if isinstance(frames[0], PoolTable) else whole
 
 
 def side_by_side(

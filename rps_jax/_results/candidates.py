@@ -28,6 +28,7 @@ class Gathered(NamedTuple):
     of_asked: np.ndarray  # [C, Q]
     of_occupied: np.ndarray  # [C, K]
     totals: np.ndarray  # [pools, S]
+    tallies: np.ndarray | None  # [pools, Y]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,20 +90,23 @@ class Candidates:
         """The pools of some candidates at a time, with those of `cells` [Q, M] picked out."""
         problem, occupied = self.problem, self.occupied
         asked = np.concatenate([problem.design.cells[occupied], cells])
-        totals = problem.likelihood.totals[occupied]
+        totals, tallies = problem.likelihood.totals[occupied], problem.moments.tallies
         for some in chunks(len(self), len(asked) * problem.likelihood.coefficients**2):
             labels = self[some].labels(asked)
             pools = _number_apart(labels)
             of_occupied, of_asked = np.split(pools, [len(occupied)], axis=1)
             summed = segment_sums(of_occupied, totals, pools.max() + 1)
-            yield some, Gathered(labels[:, len(occupied) :], of_asked, of_occupied, summed)
+            more = None
+            if tallies is not None:
+                more = segment_sums(of_occupied, tallies[occupied], len(summed))
+            yield some, Gathered(labels[:, len(occupied) :], of_asked, of_occupied, summed, more)
 
     def read(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[Q, M] -> labels and estimates, both [C, Q]. An empty pool estimates NaN."""
         size, problem = (len(self), len(cells)), self.problem
         labels, values = np.empty(size, np.int64), np.empty(size)
         for some, pools in self.gather(cells):
-            fitted = problem.coefficients(pools.totals).take(pools.of_asked, axis=0)
+            fitted = problem.coefficients(pools.totals, pools.tallies).take(pools.of_asked, axis=0)
             labels[some], values[some] = pools.labels, problem.likelihood.predict(fitted, cells)
         return labels, values
 

@@ -14,7 +14,6 @@ from rps_jax._inference.sample import Sample
 from rps_jax._read.source import read_table
 from rps_jax._results.by_arm import by_arm
 from rps_jax._results.problem import Fresh, Problem
-from rps_jax._study.design import tidy_frame
 from rps_jax._study.rows import Rows, prepare
 from rps_jax._study.treatment import Pair
 
@@ -39,30 +38,30 @@ class Confirmation:
 
 def confirm(
     problem: Problem,
-    tables: Sequence[pd.DataFrame],
+    table: Callable[[dict[str, Any], dict[str, Any]], pd.DataFrame],
+    firsts: Sequence[np.ndarray],
     labels: Callable[[np.ndarray], np.ndarray],
     effects: np.ndarray,
     rows: Any,
     cost: Any,
     lowest: bool,
 ) -> Confirmation:
-    """`tables` are the partition's pools for each arm, and `labels` gives the pools of cells."""
+    """Of a partition with this `table`, these `firsts` estimates by arm, and `labels` of cells."""
     fresh, shown, chances = _fresh(problem, rows), [], []
     pool, count = labels(fresh.cells), len(effects)
-    for pair, table in zip(problem.pairs, tables):
-        sample = _sample(problem, fresh, pair).about_groups(pool, count)
-        moments, sums = sample.moments, sample.pooling(pool, count)
-        estimate = sample.estimate(sums)
-        results = {
-            "rows": np.bincount(pool + 1, moments.informing, count + 1)[1:].astype(int),
-            "first": table.iloc[:, len(problem.design.features) + 1].to_numpy(),
-            **estimate.columns(),
-        }
-        spans = {f.name: table.iloc[:, m].to_numpy() for m, f in enumerate(problem.design.features)}
-        shown.append(tidy_frame(spans, results).rename_axis("pool"))
-        known = np.flatnonzero(~np.isnan(estimate.value))
-        known = known[np.argsort(estimate.se[known], kind="stable")][:_MOST_TESTED]
-        chances.append(sample.test_alike(sums[known]))
+    fresh = fresh._replace(evidence=fresh.evidence.about(pool))
+    for pair, first in zip(problem.pairs, firsts):
+        sample = _sample(problem, fresh, pair)
+        moments, columns = sample.moments, fresh.evidence.measure.of_groups(sample, pool, count)
+        sizes = np.bincount(pool + 1, moments.informing, count + 1)[1:].astype(int)
+        usual = {name: columns.pop(name) for name in ("estimate", "se", "lower", "upper")}
+        if problem.measure.is_ratio:
+            columns = {"first_ratio": np.exp(first)} | columns
+        shown.append(table({"rows": sizes, "first": first, **usual}, columns))
+        known = np.flatnonzero(~np.isnan(usual["estimate"]))
+        known = known[np.argsort(usual["se"][known], kind="stable")][:_MOST_TESTED]
+        sums = sample.pooling(pool, count)[known]
+        chances.append(sample.about_groups(pool, count).test_alike(sums))
     p = min(1, len(chances) * np.fmin.reduce(chances)) if np.isfinite(chances).any() else math.nan
     gain, error = _gain(problem, fresh, labels, effects, cost, lowest)
     missed = int(moments.rows[pool < 0].sum())
@@ -94,11 +93,17 @@ def costs(problem: Problem, cost: Any) -> np.ndarray:
         each = np.zeros(len(treatment.arms))
         for arm, value in cost.items():
             each[treatment.place(arm, "cost")] = checks.number("cost", value)
+    if each.any() and problem.measure.is_ratio:
+        raise ValueError(
+            f"cost= is in the outcome's units, which a {problem.measure.noun} lacks. To weigh a "
+            "cost, fit a difference: measure='difference', or for times 'rmst'."
+        )
     return each[arms] - each[arms[0]]
 
 
 def of_rows(problem: Problem, rows: Rows) -> Fresh:
-    return Fresh(rows.design.cells, weigh(rows, problem.adjusting), rows.left_out)
+    assert problem.request is not None
+    return Fresh(rows.design.cells, weigh(rows, problem.request, problem.adjusting), rows.left_out)
 
 
 def _fresh(problem: Problem, rows: Any) -> Fresh:

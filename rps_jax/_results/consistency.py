@@ -47,7 +47,7 @@ def _claims(members: Members, scored: bool) -> Iterator[tuple[str, object]]:
     for place in np.unique(
         np.linspace(0, len(scores) - 1, _RESCORED * scored * bool(len(scores)), dtype=int)
     ):
-        score = _score(members[place : place + 1])
+        score = problem.score(members[place : place + 1].totals, members.pools[place])
         tolerance = 1e-7 * (
             abs(scores[place])
             + problem.objective.scoring.scale
@@ -90,13 +90,3 @@ def _problem_claims(problem: Problem) -> Iterator[tuple[str, object]]:
     yield "the settings", problem.eta > 0 and problem.g > 0 and problem.prior.penalty >= 0
     if clusters := problem.sample.sandwich.clusters:
         yield "the clusters", clusters.scores.shape[1] == len(cells)
-
-
-def _score(member: Members) -> float:
-    none, chosen = member.problem.design.cells[:0], member.choices.items()
-    each = (
-        found
-        for block, choice in chosen
-        for _, found in member.candidates[block][choice].gather(none)
-    )
-    return member.problem.score(np.vstack([pools.totals for pools in each]), member.pools[0])

@@ -88,6 +88,10 @@ class Members:
             chances += self.weights[some] @ functools.reduce(np.logical_or, each)
         return np.where(np.vstack(ever).any(0), chances.clip(max=1), -1)
 
+    def reads(self, m: int) -> bool:
+        """Whether some member's estimates depend on a feature, within a profile."""
+        return bool(self.problem.likelihood.basis or self.cut_features[m] >= 0)
+
     @functools.cached_property
     def marginal(self) -> tuple["Members", list[int]]:
         """On sums over the features that none of them cuts, which read faster; and the others."""
@@ -151,6 +155,14 @@ class Members:
             for index, profile, cuts in candidates.profiles()
         }
         return np.hstack([parts[index] for index in sorted(parts)])
+
+    @property
+    def totals(self) -> np.ndarray:
+        """[pools, S] of the first member's pools, as they are scored. Empty ones may be missing."""
+        none = self.problem.design.cells[:0]
+        scored = self.on(self.problem.scored).candidates
+        chosen = (scored[block][choice[:1]] for block, choice in self.choices.items())
+        return np.vstack([pools.totals for each in chosen for _, pools in each.gather(none)])
 
     def masses(self, block: int) -> np.ndarray:
         """[C] each candidate's posterior weight."""

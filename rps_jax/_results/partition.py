@@ -18,6 +18,7 @@ from rps_jax._results.by_arm import by_arm, side_by_side
 from rps_jax._results.candidates import Candidates
 from rps_jax._results.confirmation import Confirmation
 from rps_jax._results.members import Members
+from rps_jax._results.pool_table import PoolTable
 from rps_jax._runtime.monitor import Stats
 from rps_jax._search import touching
 from rps_jax._study.design import MOST_LISTED, tidy_frame
@@ -69,6 +70,9 @@ class Partition:
     def pools(self) -> pd.DataFrame:
         """A row for each pool: its levels, its rows, its estimate, and any coefficients.
 
+        `where` is the pool in words. Its `se`, and its 95% confidence interval from `lower` to
+        `upper`, take the partition as given, though the data chose it.
+
         Where the parts of a merged pool differ, each part's levels are given, split by " | ".
         Several arms have a row each.
         """
@@ -82,12 +86,11 @@ class Partition:
             fitted[:, 0] += likelihood.centre
             names = ["intercept", *(f"slope {name}" for name in likelihood.basis.names)]
             results |= dict(zip(names, likelihood.basis.original(fitted).T))
-        spans = {feature.name: self._spans(m) for m, feature in enumerate(self._design.features)}
-        return tidy_frame(spans, results).rename_axis("pool")
+        return self._table(results, self._errors())
 
     def labels(self, rows: Any) -> np.ndarray:
         """Each row's place in `pools`; −1 if it lacks a feature or its profile has no data."""
-        cells, places = self._design.encode(rows)
+        cells, places = self._design.encode(rows, self._member.reads)
         return np.append(self._labels(cells), -1)[places]
 
     def predict(self, rows: Any) -> Any:
@@ -97,11 +100,13 @@ class Partition:
         """
         if self._problem.pair is None:
             return side_by_side(self._problem, [each.predict(rows) for each in self._arms])
-        cells, places = self._design.encode(rows)
+        cells, places = self._design.encode(rows, self._member.reads)
         _, values = self._member.read(self._member.choices, cells)
         return np.append(values[0], np.nan)[places]
 
-    def confirm(self, rows: Any = None, *, cost: Any = 0, lowest: bool = False) -> Confirmation:
+    def confirm(
+        self, rows: Any = None, *, cost: Any = 0, lowest: bool | None = None
+    ) -> Confirmation:
         """Estimate these pools on other `rows`, or by default on those that `holdout=` set aside.
 
         `cost` and `lowest` are for the policy that this partition's estimates suggest.
@@ -109,15 +114,37 @@ class Partition:
         return self._confirm(rows, cost, lowest, None)
 
     def _confirm(
-        self, rows: Any, cost: Any, lowest: bool, effects: np.ndarray | None
+        self, rows: Any, cost: Any, lowest: bool | None, effects: np.ndarray | None
     ) -> Confirmation:
         """The policy goes by `effects` [pools, D], or else by this partition's own."""
         if effects is None:
             effects = np.column_stack([each._estimates for each in self._arms])
-        tables = [each.pools for each in self._arms]
+        firsts = [each._estimates for each in self._arms]
+        lowest = self._problem.wants_lowest(lowest)
         return confirmation.confirm(
-            self._problem, tables, self._labels, effects, rows, cost, lowest
+            self._problem, self._table, firsts, self._labels, effects, rows, cost, lowest
         )
+
+    def _table(self, results: dict[str, Any], more: dict[str, Any]) -> pd.DataFrame:
+        """The pools' levels, then `results`, their words, and any `more` results."""
+        spans = {feature.name: self._spans(m) for m, feature in enumerate(self._design.features)}
+        columns = results | {"where": self._where(range(self.n_pools))} | more
+        return PoolTable.of(tidy_frame(spans, columns).rename_axis("pool"), tuple(spans))
+
+    def _errors(self) -> dict[str, Any]:
+        """`se`, `lower`, `upper` and any other columns of the measure."""
+        problem, family = self._problem, self._problem.family
+        if family is None:
+            return dict.fromkeys(("se", "lower", "upper"), np.nan)
+        sample, weight = problem.sample, problem.likelihood.weight
+        if problem.likelihood.name == "unequal_variance" and sample.sandwich.squares is not None:
+            sample = sample.reweighted(ratio(weight, problem.moments.weight, 0))
+        columns = problem.measure.of_groups(sample, self._occupied, self.n_pools)
+        # Several arms are fitted together, so a pool's estimate is not quite that of their cells.
+        shift = np.nan_to_num(self._estimates - columns.pop("estimate")) + 0 * self._estimates
+        for end in ("lower", "upper"):
+            columns[end] = np.clip(columns[end] + shift, *family.support)
+        return columns | {name: v * np.exp(shift) for name, v in columns.items() if "ratio" in name}
 
     def __reduce__(self) -> tuple[Any, ...]:
         score, stats = self.score, Stats(0, 0, 0.0, (), ())
@@ -245,7 +272,8 @@ class Partition:
         """[pools] For a pool with slopes, its mean: the fit at its centre."""
         likelihood, totals = self._problem.likelihood, self._totals
         if likelihood.basis is None:
-            return likelihood.centre + self._problem.coefficients(totals)[:, 0]
+            tallies = self._problem.moments.tallied(self._occupied, self.n_pools)
+            return likelihood.centre + self._problem.coefficients(totals, tallies)[:, 0]
         return likelihood.centre + ratio(totals[:, likelihood.coefficients], totals[:, 0])
 
     def _keys(self, cells: np.ndarray) -> np.ndarray:
@@ -268,27 +296,31 @@ class Partition:
     def _where(self, pools: Iterable[int]) -> list[str]:
         """By the features of which a pool lacks some levels. A + joins a merged pool's parts."""
         parts, features, names = self._parts, self._design.features, []
+        pieces = [
+            [f"{f.name} {span}" if size < len(f) else "" for span, size in self._pieces(m)]
+            for m, f in enumerate(features)
+        ]
+        order = np.argsort(parts.pool, kind="stable")
+        members = np.split(order, np.bincount(parts.pool).cumsum()[:-1])
         for pool in pools:
-            each = [
-                [
-                    f"{f.name} {f.span(levels)}"
-                    for m, f in enumerate(features)
-                    if len(levels := self._levels(part, m)) < len(f)
-                ]
-                for part in np.flatnonzero(parts.pool == pool)
-            ]
+            each = [[words[part] for words in pieces if words[part]] for part in members[pool]]
             common = [words for words in each[0] if all(words in other for other in each)]
             own = [f"({'; '.join(w for w in part if w not in common)})" for part in each]
             names.append("; ".join([*common, *[" + ".join(own)] * (len(each) > 1)]) or "all rows")
         return names
 
-    def _spans(self, m: int) -> list[str]:
-        parts, spans = self._parts, [list[str]() for _ in range(self.n_pools)]
-        keys = parts.profile * self._design.shape[m] + parts.first[:, m]
+    def _pieces(self, m: int) -> list[tuple[str, int]]:
+        """[parts] the name of each one's levels of a feature, and their number."""
+        keys = self._parts.profile * self._design.shape[m] + self._parts.first[:, m]
         _, examples, piece = np.unique(keys, return_index=True, return_inverse=True)
-        names = [self._design.features[m].span(self._levels(part, m)) for part in examples]
-        for pool, place in zip(parts.pool, piece):
-            spans[pool].append(names[place])
+        each = (self._levels(part, m) for part in examples)
+        named = [(self._design.features[m].span(levels), len(levels)) for levels in each]
+        return [named[place] for place in piece]
+
+    def _spans(self, m: int) -> list[str]:
+        spans = [list[str]() for _ in range(self.n_pools)]
+        for pool, (name, _) in zip(self._parts.pool, self._pieces(m)):
+            spans[pool].append(name)
         return [each[0] if len(set(each)) == 1 else " | ".join(each) for each in spans]
 
 

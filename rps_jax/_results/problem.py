@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rps_jax._base import checks
 from rps_jax._base.arrays import ratio, segment_sums
 from rps_jax._inference.dispersion import Dispersion
 from rps_jax._inference.evidence import Evidence
+from rps_jax._inference.measure import Measure
 from rps_jax._inference.moments import Moments
 from rps_jax._inference.sample import Sample
 from rps_jax._inference.scores import direction
-from rps_jax._kernels.scoring import Price, pool_coefficients
+from rps_jax._kernels.scoring import BARRED, Price, Sized, pool_coefficients
 from rps_jax._models import arms
 from rps_jax._models.choose import family_of
 from rps_jax._models.family import Family
@@ -33,6 +35,13 @@ class Fresh(NamedTuple):
     cells: np.ndarray  # [K, M] those that they occupy
     evidence: Evidence
     left_out: dict[str, int]
+
+
+class Searched(NamedTuple):
+    """The sums that partitions are scored by, where estimates are read from others."""
+
+    evidence: Evidence
+    likelihood: Likelihood
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +68,28 @@ class Problem:
     pair: Pair | None = FIRST  # None for all the arms together, which read as the first
     held_out: Fresh | None = None
     choices: tuple[str, ...] = ()  # that `discover` made, in words
+    arm_rows: np.ndarray | None = None  # [K, arms], or [K, 1] without arms; for `min_rows`
+    is_cross_validated: bool = False  # whether that chose the penalty
+    searched: Searched | None = None
+    lowest: bool | None = None  # whether less is better, if the user has said
+    warnings: tuple[str, ...] = ()  # those that could change the conclusion
+
+    @property
+    def measure(self) -> Measure:
+        return self.evidence.measure
+
+    def wants_lowest(self, lowest: bool | None = None) -> bool:
+        """As the user says now, or else as they said to `discover`, or else as is usual."""
+        return next(bool(s) for s in (lowest, self.lowest, self.measure.is_bad) if s is not None)
+
+    @functools.cached_property
+    def scored(self) -> "Problem":
+        """With the sums that the search had, for scores and for tests of a common value."""
+        if self.searched is None:
+            return self
+        pair = FIRST if len(self.evidence.samples) == 1 else None
+        whole = dataclasses.replace(self, **self.searched._asdict(), searched=None, pair=pair)
+        return whole.comparing(self.pair) if self.pair else whole
 
     @property
     def pairs(self) -> list[Pair]:
@@ -114,6 +145,14 @@ class Problem:
         effect = self.treatment.words(pair)
         return dataclasses.replace(self, likelihood=likelihood, pair=pair, effect=effect)
 
+    def told(self, notices: Iterable[checks.Notice]) -> "Problem":
+        """Remembering the warnings that could change its conclusion."""
+        lasting = tuple(dict.fromkeys([*(n.message for n in notices if n.lasting), *self.warnings]))
+        return self if lasting == self.warnings else dataclasses.replace(self, warnings=lasting)
+
+    def at(self, penalty: float) -> "Problem":
+        return dataclasses.replace(self, prior=self.prior.at(penalty))
+
     def marginal(self, kept: Sequence[int]) -> "Problem":
         """Summed over the other features, for reading partitions that cut none of those."""
         design = self.design
@@ -125,19 +164,20 @@ class Problem:
         first = np.empty(place.max() + 1, int)
         first[place] = np.arange(len(place))
         totals = segment_sums(place[None], self.likelihood.totals, len(first))
+        samples = {self.pairs[0]: self.sample.summed(place)}
         return dataclasses.replace(
             self,
             design=dataclasses.replace(design, cells=represented[first]),
-            evidence=Evidence({self.pairs[0]: self.sample.summed(place)}, self.evidence.dispersion),
+            evidence=Evidence(samples, self.evidence.dispersion, measure=self.measure),
+            searched=None,
             likelihood=dataclasses.replace(self.likelihood, totals=totals),
+            arm_rows=None,
         )
 
     @property
     def subject(self) -> str:
         """What the estimates are of."""
-        return (
-            f"the effect of {self.effect} on {self.outcome}" if self.effect else str(self.outcome)
-        )
+        return self.measure.subject(self.outcome, self.effect)
 
     @functools.cached_property
     def family(self) -> Family | None:
@@ -147,14 +187,19 @@ class Problem:
 
     @functools.cached_property
     def blocks(self) -> list[Block]:
+        if self.searched:
+            return self.scored.blocks
         return [self._block(members) for members in self.design.blocks]
 
     @functools.cached_property
     def objective(self) -> Objective:
+        if self.searched:
+            return self.scored.objective
         likelihood, prior, n = self.likelihood, self.prior, self.moments.n
-        scoring = Scoring(
-            likelihood.rule, Price(1 / n, prior.per_pool, prior.per_pair), scale=0.0, eta=self.eta
-        )
+        rule = likelihood.rule
+        if self._sizes is not None:
+            rule = Sized(rule, likelihood.totals.shape[1])
+        scoring = Scoring(rule, Price(1 / n, prior.per_pool, prior.per_pair), 0.0, self.eta)
         (totals, constant), block = self._centred, self._block_of_cell
         # No pooling at all, and no cuts, are the two extremes of the loss.
         finest = scoring.losses(totals)
@@ -165,6 +210,8 @@ class Problem:
                 f"{likelihood.name} in model= sets monotone = True, but splitting the rows into "
                 "cells raises its loss. Set it to False."
             )
+        if self._sizes is not None and not max(scale, prior.penalty, self.eta) < BARRED**0.75:
+            raise ValueError("min_rows= cannot be had at this scale. Rescale the outcome.")
         return Objective(
             dataclasses.replace(scoring, scale=scale * likelihood.rounding),
             constant=constant / n + prior.constant,
@@ -193,7 +240,7 @@ class Problem:
             ).encode()
         )
         for numbers in (
-            likelihood.totals,
+            self._searched_totals,
             losses,
             extra,
             [*self.objective.scoring.price, self.eta, self.objective.constant],
@@ -204,16 +251,25 @@ class Problem:
             digest.update(mantissa.astype(np.float32).tobytes() + exponent.tobytes())
         return digest.hexdigest()
 
-    def coefficients(self, totals: np.ndarray) -> np.ndarray:
-        """[pools, S] -> [pools, P], NaN for an empty pool."""
-        return pool_coefficients(totals.T, self.likelihood.rule).T
+    def coefficients(self, totals: np.ndarray, tallies: np.ndarray | None = None) -> np.ndarray:
+        """[pools, S] -> [pools, P], NaN for an empty pool. See `Moments.tallies`."""
+        fitted = pool_coefficients(totals.T, self.likelihood.rule).T
+        if tallies is None:
+            return fitted
+        centre = self.likelihood.centre
+        return self.measure.corrected(centre + fitted[:, 0], tallies)[:, None] - centre
 
     def score(self, totals: np.ndarray, pools: int, cells: np.ndarray | None = None) -> float:
-        """Of any partition, from its pools' `likelihood.totals`, and perhaps their `cells`."""
-        prior, loss = self.prior, self.objective.scoring.losses(totals).sum()
+        """Of any partition, from its pools' `scored` totals, and perhaps their `cells`."""
+        prior = self.prior
         penalty = prior.constant + prior.per_pool * pools + prior.surcharge(np.array(pools))
         pairs = 0 if cells is None else prior.per_pair * np.sum(cells**2.0)
-        return float(self.likelihood.constant / self.moments.n + loss + penalty - pairs)
+        return float(self.loss(totals) + penalty - pairs)
+
+    def loss(self, totals: np.ndarray) -> float:
+        """Over n, for a partition whose pools have these `scored` totals."""
+        between = self.objective.scoring.losses(totals).sum()
+        return float(self.scored.likelihood.constant / self.moments.n + between)
 
     @functools.cached_property
     def _block_of_cell(self) -> np.ndarray:
@@ -223,6 +279,25 @@ class Problem:
     def _centred(self) -> tuple[np.ndarray, float]:
         return self.likelihood.centred(self._block_of_cell)
 
+    @functools.cached_property
+    def _sizes(self) -> np.ndarray | None:
+        """[K, arms] rows, over `min_rows`; None if that bars no partition."""
+        if self.arm_rows is None or not (least := self.prior.min_rows):
+            return None
+        is_full = len(self.arm_rows) == sum(p.grid.cells for p in self.design.profiles)
+        if is_full and self.arm_rows.min() >= least:
+            return None
+        sizes = np.minimum(self.arm_rows / least, 1)
+        for occupied in (profile.occupied for profile in self.design.profiles):
+            if self.arm_rows[occupied].sum(0).min() < least:  # then it is allowed only uncut
+                sizes[occupied] = np.eye(len(occupied), 1)
+        return sizes
+
+    @functools.cached_property
+    def _searched_totals(self) -> np.ndarray:
+        totals = self._centred[0]
+        return totals if self._sizes is None else np.hstack([totals, self._sizes])
+
     def _block(self, members: tuple[int, ...]) -> Block:
         profiles = [self.design.profiles[index] for index in members]
         cap = self.prior.max_features
@@ -230,7 +305,7 @@ class Problem:
             SufficientStats(
                 p.grid,
                 p.local(self.design.cells[p.occupied]),
-                self._centred[0][p.occupied],
+                self._searched_totals[p.occupied],
                 cap if cap and cap < len(p.axes) else None,
             )
             for p in profiles

@@ -8,8 +8,11 @@ import dataclasses
 from typing import Any
 
 from rps_jax._base.threshold import Threshold
+from rps_jax._estimands.choose import RECORDS
+from rps_jax._inference.curves import Curves
 from rps_jax._inference.dispersion import Dispersion
-from rps_jax._inference.evidence import Evidence
+from rps_jax._inference.evidence import ArmSums, Evidence
+from rps_jax._inference.measure import Measure
 from rps_jax._inference.moments import Moments
 from rps_jax._inference.overlap import Overlap
 from rps_jax._inference.sample import Estimate, Sample
@@ -22,7 +25,7 @@ from rps_jax._models.priors import Prior
 from rps_jax._nuisance.adjusting import Adjusting
 from rps_jax._nuisance.equations import NormalEquations
 from rps_jax._read.dialect import Dialect
-from rps_jax._results.problem import Fresh, Problem
+from rps_jax._results.problem import Fresh, Problem, Searched
 from rps_jax._runtime.monitor import Stats
 from rps_jax._search import Census
 from rps_jax._study.design import Design
@@ -34,15 +37,16 @@ from rps_jax._study.treatment import Treatment
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kinds in (
-        (Problem, Fresh, Threshold, Stats, Census),
+        (Problem, Fresh, Searched, Threshold, Stats, Census),
         (Design, Feature, Dialect, Request, Treatment, Adjusting),
         (Evidence, Sample, Moments, Sandwich, Clusters, Coefficients, NormalEquations),
         (Dispersion, Estimate, Overlap, Likelihood, Basis, Prior),
+        (ArmSums, Measure, Curves, *RECORDS),
         *(family.rules for family in FAMILIES),
     )
     for kind in kinds
 }
-_CODE = ("estimators",)  # fields that a file cannot hold
+_CODE = ("estimators", "refit")  # fields that a file cannot hold
 
 
 def flattened(value: Any) -> Any:

@@ -7,6 +7,7 @@ older content in `migration.py`, and add a file of the new version to the tests.
 import dataclasses
 import io
 import os
+from collections.abc import Hashable
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -36,16 +37,25 @@ class Saved(NamedTuple):
     censuses: dict[int, Census]  # by block, where the search left one
 
 
-def save(path: str | os.PathLike[str], saved: Saved) -> None:
+Several = dict[Hashable, Saved | str]  # by outcome; a failure has its reason
+
+
+def save(path: str | os.PathLike[str], saved: Saved | Several) -> None:
     with replacing(path) as file:
         _write(file, saved)
 
 
-def load(path: str | os.PathLike[str], model: Model | None) -> Saved:
-    file = located(path)
+def load(path: str | os.PathLike[str], model: Model | None) -> Saved | Several:
+    file, name = located(path), str(path)
     first_bytes(file)
-    with file.open("rb") as content:
-        return _read(content, str(path), model)
+    with file.open("rb") as opened:
+        version, content = archive.read(opened, FORMAT, VERSION, name)
+    if not isinstance(content, dict) or "sets" not in content:
+        return _opened(content, version, name, model)
+    return {
+        outcome: each if isinstance(each, str) else _opened(each, version, name, model)
+        for outcome, each in content["sets"].items()
+    }
 
 
 def to_bytes(saved: Saved) -> bytes:
@@ -54,11 +64,17 @@ def to_bytes(saved: Saved) -> bytes:
 
 
 def from_bytes(content: bytes, model: Model | None) -> Saved:
-    return _read(io.BytesIO(content), "The pickle", model)
+    version, read = archive.read(io.BytesIO(content), FORMAT, VERSION, "The pickle")
+    return _opened(read, version, "The pickle", model)
 
 
-def _write(file: IO[bytes], saved: Saved) -> None:
-    archive.write(file, FORMAT, VERSION, _content(saved))
+def _write(file: IO[bytes], saved: Saved | Several) -> None:
+    if isinstance(saved, Saved):
+        content = _content(saved)
+    else:
+        each = {name: s if isinstance(s, str) else _content(s) for name, s in saved.items()}
+        content = {"sets": each}
+    archive.write(file, FORMAT, VERSION, content)
 
 
 def _content(saved: Saved) -> dict[str, Any]:
@@ -76,11 +92,6 @@ def _content(saved: Saved) -> dict[str, Any]:
         **{name: getattr(saved, name) for name in Saved._fields[1:]},
     }
     return records.flattened(content)
-
-
-def _read(file: IO[bytes], name: str, model: Model | None) -> Saved:
-    version, content = archive.read(file, FORMAT, VERSION, name)
-    return _opened(content, version, name, model)
 
 
 def _opened(content: dict[str, Any], version: int, name: str, model: Model | None) -> Saved:

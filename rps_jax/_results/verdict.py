@@ -8,8 +8,10 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.arrays import segment_sums
+from rps_jax._base.words import counted
 from rps_jax._geometry.switches import adjacent, has_chains, is_connected
 from rps_jax._results.members import Members
+from rps_jax._results.problem import Problem
 from rps_jax._study.design import Design
 
 
@@ -62,10 +64,25 @@ def assess(members: Members, labels: Any) -> Verdict:
     )
 
     occupied = pools[np.searchsorted(design.flat(cells), design.flat(design.cells))]
-    totals = segment_sums(occupied[None], problem.likelihood.totals, verdict.n_pools)
+    totals = segment_sums(occupied[None], problem.scored.likelihood.totals, verdict.n_pools)
     score = problem.score(totals, verdict.n_pools, np.bincount(pools))
+    if verdict and (reason := _too_small(problem, cells, pools, occupied)):
+        return Verdict(False, reason, None, verdict.n_pools, score)
     rank = _rank(members, cells, pools, cuts) if verdict else None
     return dataclasses.replace(verdict, score=score, rank=rank)
+
+
+def _too_small(
+    problem: Problem, cells: np.ndarray, pools: np.ndarray, occupied: np.ndarray
+) -> str | None:
+    if problem.arm_rows is None or not (least := problem.prior.min_rows):
+        return None
+    home = problem.design.profile_of(cells)[np.unique(pools, return_index=True)[1]]
+    rows = segment_sums(occupied[None], problem.arm_rows, len(home)).min(1)
+    if not len(short := rows[(rows < least) & (np.bincount(home)[home] > 1)]):
+        return None
+    of_arm = " of one arm" * (problem.arm_rows.shape[1] > 1)
+    return f"A pool has only {counted(int(short.min()), 'row')}{of_arm}, and min_rows={least}."
 
 
 def _rank(

@@ -59,7 +59,7 @@ class Devices:
         # Whether to shape work for an accelerator, and not for a cache.
         self.wide = self.devices[0].platform != "cpu" if wide is None else wide
         self._batch_limit = batch_limit
-        self._mesh = Mesh(np.array(self.devices), ("batch",))
+        self._mesh = _mesh(self.devices)
 
     @property
     def local(self) -> list[jax.Device]:
@@ -218,6 +218,11 @@ def pad(array: np.ndarray, rows: int) -> np.ndarray:
 
 def _power_below(count: float) -> int:
     return 1 << max(0, int(count).bit_length() - 1)
+
+
+@functools.cache
+def _mesh(devices: tuple[jax.Device, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("batch",))
 
 
 @functools.cache

@@ -30,7 +30,14 @@ class Overrides:
 overrides = contextvars.ContextVar("overrides", default=Overrides())  # noqa: B039
 
 
-def choose(*, devices: Any, precision: Any, memory: Any, time_limit: Any, progress: Any) -> Devices:
+def choose(
+    *,
+    devices: Any = None,
+    precision: Any = None,
+    memory: Any = DEFAULT_MEMORY,
+    time_limit: Any = None,
+    progress: Any = None,
+) -> Devices:
     chosen = _devices(devices)
     if precision is None:
         precision = "float64" if chosen[0].platform in WITH_FLOAT64 else "float32"

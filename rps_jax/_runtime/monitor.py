@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import sys
 import time
@@ -87,7 +88,7 @@ class Monitor:
     def tick(self) -> None:
         """Called between kernels: shows progress, and stops the search when its time is up."""
         if (seconds := self.seconds) >= max(self._quiet_for, self._described + 0.2):
-            self._bar = self._bar if self._bar is not None else _progress_bar()
+            self._bar = self._bar if self._bar is not None else _progress_bar("Searching", " nodes")
             self._described = seconds
             self._bar.set_postfix_str(self.describe(), refresh=False)
             self._bar.update(self.visited - self._bar.n)
@@ -189,6 +190,25 @@ class Monitor:
             self._bar.close()
 
 
+@contextlib.contextmanager
+def counting(total: int, unit: str, progress: bool | None) -> Iterator[Callable[[], None]]:
+    """One progress bar for many searches. Call what it gives after each."""
+    due, done, bars = time.perf_counter() + _quiet_for(progress), itertools.count(1), []
+
+    def advance() -> None:
+        count = next(done)
+        if not bars and time.perf_counter() >= due:
+            bars.append(_progress_bar("Fitting", unit, total))
+        for bar in bars:
+            bar.update(count - bar.n)
+
+    try:
+        yield advance
+    finally:
+        for bar in bars:
+            bar.close()
+
+
 def _of_all_hosts(seconds: float) -> np.ndarray:
     return np.asarray(multihost_utils.process_allgather(np.float32(seconds)))
 
@@ -206,8 +226,8 @@ def _quiet_for(progress: bool | None) -> float:
     return 0.0 if progress else math.inf
 
 
-def _progress_bar() -> Any:
+def _progress_bar(task: str, unit: str, total: int | None = None) -> Any:
     with warnings.catch_warnings():  # a notebook without widgets gets a text bar, which is fine
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
-    return tqdm(desc="Searching", unit=" nodes", unit_scale=True, leave=False)
+    return tqdm(desc=task, unit=unit, total=total, unit_scale=not total, leave=False)

@@ -7,10 +7,11 @@ from rps_jax._search.boxes.box_table import slab_entries, table_bytes
 from rps_jax._search.boxes.kernels import boxes as box_kernels
 from rps_jax._search.boxes.kernels import sweep
 from rps_jax._search.checkpoint import Checkpoint
-from rps_jax._search.enumeration.enumeration import Census, Enumeration
+from rps_jax._search.enumeration.enumeration import Census, Enumeration, Ready
 from rps_jax._search.enumeration.factors import Factor
 from rps_jax._search.enumeration.factors import whole as whole_factors
 from rps_jax._search.enumeration.tables import largest_cap
+from rps_jax._search.enumeration.together import held_bytes, score_together
 from rps_jax._search.merges.aligned import Alignment
 from rps_jax._search.merges.groups import touching
 from rps_jax._search.merges.stack import padding_for
@@ -36,15 +37,18 @@ __all__ = [
     "Nodes",
     "Objective",
     "Planner",
+    "Ready",
     "Scoring",
     "Solution",
     "Solver",
     "Stopped",
     "SufficientStats",
     "box_kernels",
+    "held_bytes",
     "is_small",
     "largest_cap",
     "padding_for",
+    "score_together",
     "slab_entries",
     "sweep",
     "table_bytes",

@@ -33,6 +33,12 @@ def combine(
     Blocks are added one at a time. A partial choice is kept only if its best completion is within
     the limit, so no stage is larger than the set, and each is counted before it is allocated.
     """
+    if len(lists) == 1 and surcharge is None:  # its list is in order already
+        scores = np.maximum.accumulate(lists[0].bound)
+        if (size := len(scores[: scores.searchsorted(limit, "right")][:top])) > max_size:
+            raise Overfull(size)
+        choice = np.arange(size, dtype=np.min_scalar_type(len(scores) - 1))
+        return Combination([choice], scores[:size])
     # Pools are tracked only if something depends on their total.
     levels = [found.pools * (surcharge is not None) for found in lists]
     to_go = _least_to_go(lists, levels, surcharge)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,8 +37,8 @@ class Nodes:
 
     def ranking(self, scores: np.ndarray, scale: float) -> np.ndarray:
         """The order of the nodes by `scores`, with ties in the order of their paths."""
-        order = np.argsort(scores)
-        if _apart(scores[order], scale).all():
+        order = scores.argsort()
+        if len(order) < 2 or _apart(scores[order], scale).all():
             return order
         by_path = np.argsort(self.keys, kind="stable")
         return by_path[tie_order(scores[by_path], scale)]
@@ -65,9 +65,9 @@ class Merged(Nodes):
     groups: np.ndarray  # [B, parts] 1 + the first part of each part's pool; 0 past the last
 
 
-def tolerance(scores: np.ndarray | float, scale: float) -> np.ndarray:
+def tolerance(scores: Any, scale: float) -> Any:
     """How far rounding may have moved these scores, whose terms are about `scale` in size."""
-    return ROUNDING * (scale + np.abs(scores))
+    return ROUNDING * (scale + abs(scores))
 
 
 def tie_order(scores: np.ndarray, scale: float) -> np.ndarray:
@@ -80,5 +80,4 @@ def tie_order(scores: np.ndarray, scale: float) -> np.ndarray:
 
 
 def _apart(ascending: np.ndarray, scale: float) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return np.diff(ascending) > tolerance(ascending[:-1], scale)
+    return np.asarray(ascending[1:] > ascending[:-1] + tolerance(ascending[:-1], scale))

@@ -1,6 +1,8 @@
 """Choosing a tree for each profile, and searching the profile with it."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 from rps_jax._base import tuning
 from rps_jax._base.words import large
@@ -10,7 +12,7 @@ from rps_jax._search.boxes.box_tree import BoxTree
 from rps_jax._search.checkpoint import Checkpoint
 from rps_jax._search.enumeration import tables
 from rps_jax._search.enumeration.dense_tree import DenseTree
-from rps_jax._search.enumeration.enumeration import Census, Enumeration
+from rps_jax._search.enumeration.enumeration import Census, Enumeration, Ready
 from rps_jax._search.enumeration.padding import Padding
 from rps_jax._search.enumeration.segment_tree import SegmentTree
 from rps_jax._search.frontier import Tree
@@ -39,61 +41,61 @@ class Planner:
         devices: Devices,
         kernel: str | None = None,
         checkpoint: Checkpoint | None = None,
+        ready: Mapping[int, Ready] | None = None,
     ) -> None:
+        """`ready` is from `score_together`."""
+        self._ready = ready or {}
         self.blocks, self.devices, self.forced = blocks, devices, kernel
         self.checkpoint = checkpoint or Checkpoint()
-        profile_stats = [stats for block in blocks for stats in block.profile_stats]
-        wide, tabled = (
-            [stats for stats in profile_stats if self.kernel(stats) == kernel]
-            for kernel in ("segments", "boxes")
-        )
-        self._wide = Padding.around(wide)
         self._enumerations: dict[tuple[int, Scoring], Enumeration] = {}
-        # If the tables might not fit side by side, each is rebuilt for every pass.
-        sizes = (table_bytes(stats, devices, stored=True) for stats in tabled)
-        self.keeps_tables = len(tabled) == 1 or sum(sizes) <= devices.monitor.memory / 2
+
+    @functools.cached_property
+    def keeps_tables(self) -> bool:
+        """If the tables of boxes might not fit side by side, each is rebuilt for every pass."""
+        sizes = [table_bytes(stats, self.devices, stored=True) for stats in self._using("boxes")]
+        return len(sizes) == 1 or sum(sizes) <= self.devices.monitor.memory / 2
+
+    @functools.cached_property
+    def _wide(self) -> Padding:
+        return Padding.around(self._using("segments"))
+
+    def _using(self, kernel: str) -> list[SufficientStats]:
+        every = (stats for block in self.blocks for stats in block.profile_stats)
+        return [stats for stats in every if self.kernel(stats) == kernel]
 
     def kernel(self, stats: SufficientStats) -> str:
-        if stats.cap is not None or stats.grid.bits == 0:
+        if stats.cap is not None or stats.grid.bits == 0 or id(stats) in self._ready:
             return "dense"
         if self.forced in KERNELS:
             return "segments" if self.forced in ("paper", "presolve") else self.forced
-        if tables.whole(stats.grid).is_dense(stats.totals.shape[1], self.devices.monitor.memory):
+        if self._is_dense(stats):
             return "dense"
         return "boxes" if self._has_room(stats) else "segments"
 
     def check_kernel(self, scoring: Scoring) -> None:
         """Refuse a problem that the kernel which the user asked for cannot take."""
-        memory = self.devices.monitor.memory
         for stats in (stats for block in self.blocks for stats in block.profile_stats):
-            if not stats.grid.bits:
-                continue
-            if stats.cap is not None:
-                reason = "max_features= is searched only by 'dense'" * (self.forced != "dense")
-            elif self.forced == "dense":
-                fits = tables.whole(stats.grid).is_dense(stats.totals.shape[1], memory)
-                reason = f"{large(stats.sigmas)} partitions are too many to score whole" * (
-                    not fits
-                )
-            elif self.forced == "boxes":
-                reason = "its table of boxes does not fit in memory=" * (not self._has_room(stats))
-            else:
-                suits = self.forced != "presolve" or PresolveTree.suits(
-                    stats, scoring, self.devices
-                )
-                reason = (
-                    "it needs ordered features, a well-filled grid, and a price for each pool"
-                    * (not suits)
-                )
-            if reason:
+            if stats.grid.bits and (reason := self._refusal(stats, scoring)):
                 raise ValueError(
                     f"kernel={self.forced!r} cannot take this problem: {reason}. Leave out kernel=."
                 )
 
+    def _refusal(self, stats: SufficientStats, scoring: Scoring) -> str | None:
+        if stats.cap is not None:
+            return None if self.forced == "dense" else "max_features= is searched only by 'dense'"
+        if self.forced == "dense" and not self._is_dense(stats):
+            return f"{large(stats.sigmas)} partitions are too many to score whole"
+        if self.forced == "boxes" and not self._has_room(stats):
+            return "its table of boxes does not fit in memory="
+        if self.forced == "presolve" and not PresolveTree.suits(stats, scoring, self.devices):
+            return "it needs ordered features, a well-filled grid, and a price for each pool"
+        return None
+
     def enumeration(self, stats: SufficientStats, scoring: Scoring) -> Enumeration:
         """One for each profile, since it remembers what it has scored."""
         if (key := (id(stats), scoring)) not in self._enumerations:
-            self._enumerations[key] = Enumeration(stats, scoring, self.devices)
+            ready = self._ready.get(id(stats))
+            self._enumerations[key] = Enumeration(stats, scoring, self.devices, ready)
         return self._enumerations[key]
 
     def censuses(self, scoring: Scoring) -> dict[int, Census]:
@@ -127,6 +129,9 @@ class Planner:
         self.devices.monitor.reserve(0 if self._has_room(stats) else float("inf"))
         return BoxTree.of(BoxTable.of(stats, scoring, self.devices))
 
+    def _is_dense(self, stats: SufficientStats) -> bool:
+        return tables.whole(stats.grid).is_dense(stats.totals.shape[1], self.devices.monitor.memory)
+
     def _has_room(self, stats: SufficientStats) -> bool:
         needed = table_bytes(stats, self.devices, stored=False)
         return needed <= self.devices.monitor.memory / 2 and stats.grid.boxes <= tuning.MOST_BOXES
@@ -150,8 +155,10 @@ class ProfileSearch(Search):
         def grow() -> Tree:
             return self._tree or self._planner.tree(self._stats, self._scoring, self._table)
 
+        if goal.ceiling > self._scoring.ceiling:
+            goal = dataclasses.replace(goal, ceiling=self._scoring.ceiling)
         solutions, tree = self._run(grow, goal, self._kernel)
-        if self._planner.keeps_tables or self._kernel != "boxes":
+        if self._kernel != "boxes" or self._planner.keeps_tables:
             self._tree = tree
         self._table = None
         return solutions.result()

@@ -81,13 +81,16 @@ class Solutions:
     @property
     def highest(self) -> float:
         """The highest bound worth keeping, which is that for a single pool."""
-        return float(self.limit(np.ones(1, int))[0])
+        if self.goal.surcharge is not None:
+            return float(self.limit(np.ones(1, int))[0])
+        best, last = float(self._best[0]), float(self._last[0])
+        highest = min(self.goal.ceiling, best + self.goal.slack, last)
+        return highest + self.margin(highest)
 
     def limit(self, pools: np.ndarray) -> np.ndarray:
         """The highest bound worth keeping with so many pools; NaN if they are too many."""
         if self.goal.surcharge is None:  # the usual case, kept quick
-            highest = min(self.goal.ceiling, self._best[0] + self.goal.slack, self._last[0])
-            return np.full(len(pools), highest + self.margin(highest))
+            return np.full(len(pools), self.highest)
         level = self._level(pools)
         rivals = np.minimum(
             self._best[np.searchsorted(self._best_steps, level, "right") - 1] + self.goal.slack,
@@ -122,11 +125,13 @@ class Solutions:
 
     def note(self, scores: np.ndarray, pools: np.ndarray) -> None:
         """Learn that leaves with these scores exist, without keeping them."""
-        ranks = np.where(np.isfinite(self._surcharge(pools)), self._rank(scores, pools), np.inf)
-        if ranks.min(initial=np.inf) < self._best[-1]:
+        ranks = scores
+        if self.goal.surcharge is not None:
+            ranks = np.where(np.isfinite(self._surcharge(pools)), self._rank(scores, pools), np.inf)
+        if (lowest := ranks.min(initial=np.inf)) < self._best[-1]:
             self.incumbent = (float(scores[ranks.argmin()]), int(pools[ranks.argmin()]))
         if not self.goal.coupled:
-            self._best = np.minimum(self._best, ranks.min(initial=np.inf))
+            self._best = np.minimum(self._best, lowest)
             return
         steps, ranks = np.append(self._best_steps, pools), np.append(self._best, ranks)
         self._best_steps, step = np.unique(steps, return_inverse=True)
@@ -157,7 +162,7 @@ class Solutions:
 
     def _trim(self) -> Nodes:
         leaves = type(self._batches[0]).join(self._batches)
-        leaves = leaves[self.admits(leaves)]
+        leaves = leaves if (wanted := self.admits(leaves)).all() else leaves[wanted]
         top = self.goal.top
         if top is not None and len(leaves) >= top:
             leaves = self._keep_top(leaves[self._ranking(leaves)], top)

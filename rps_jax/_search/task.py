@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from rps_jax._base import tuning
 from rps_jax._base.arrays import segment_sums, starts, strides
 from rps_jax._base.threshold import TOLERANCE
 from rps_jax._geometry.grid import Grid
-from rps_jax._kernels.scoring import Price, Rule, pool_losses
+from rps_jax._kernels.scoring import BARRED, Price, Rule, Sized, pool_losses
 from rps_jax._search.nodes import LEAF, ROUNDING, Merged, Nodes, tolerance
 
 Surcharge = Callable[[np.ndarray], np.ndarray]  # by the number of pools; never decreasing
@@ -113,13 +114,15 @@ class Scoring:
         return dataclasses.replace(self, price=Price(per_loss, per_pool * part, per_pair / part))
 
     @property
-    def has_barrier(self) -> bool:
-        return False
+    def ceiling(self) -> float:
+        """Under `min_rows`, a score above this has a pool that is barred."""
+        return BARRED / 2 if isinstance(self.rule, Sized) else math.inf
 
     def allows(self, sums: np.ndarray, pools: int) -> bool:
-        return True
+        """Whether there are so many pools among these [S, X] with enough rows."""
+        return not isinstance(self.rule, Sized) or bool(np.sum(~self.rule.is_short(sums)) >= pools)
 
-    def rounding(self, scores: np.ndarray) -> np.ndarray:
+    def rounding(self, scores: Any) -> Any:
         return tolerance(scores, self.scale)
 
     def within(self, cells: float) -> "Scoring":

@@ -3,20 +3,23 @@
 from collections.abc import Iterator
 from typing import Any
 
-from rps_jax._base.words import counted, listed, rounded
+from rps_jax._base.words import counted, listed
+from rps_jax._findings.figures import Figures, chance
 from rps_jax._findings.findings import Findings
 from rps_jax._findings.pooled import OpenCut
-from rps_jax._show.sentences import allowed, beside, chance, signed
 
 _SHOWN = 6  # sentences of one kind
 
 
 def subgroups(arm: Findings) -> Iterator[str]:
-    if arm.problem.effect and 1 < arm.held.n_pools <= _SHOWN:
+    """If they are not the best partition's pools, which have a table."""
+    figures = Figures(arm.problem.measure)
+    if arm.problem.effect and 1 < arm.held.n_pools <= min(_SHOWN, arm.rps.map.n_pools - 1):
         for pool in arm.subgroups.dropna(subset="mean").itertuples():
             yield (
                 f"For {pool.name} ({counted(pool.rows, 'row')}), t{_subject(arm)[1:]} is "
-                f"{signed(pool.mean, pool)} {beside(pool)}."
+                f"{figures.number(pool.mean, pool.upper - pool.lower, signed=True)} "
+                f"{figures.beside(pool)}."
             )
 
 
@@ -33,28 +36,38 @@ def differences(arm: Findings) -> Iterator[str]:
         yield "The members do not agree on a cut for that: see importance() for the strongest."
     elif not len(holding):
         yield "No difference between levels holds."
-    yield from unconfirmed(arm)
     across = [row for row in others.itertuples() if not row.difference.profiles]
     for row in across[: _SHOWN // 2]:
         yield (
-            f"No clear difference on average for {row.name}: {signed(row.mean, row)} "
-            f"{beside(row)}.{_merged(arm, row)}"
+            f"No clear difference on average for {row.name}: "
+            f"{Figures(arm.problem.measure).compared(row)}.{_merged(arm, row)}"
         )
 
 
-def unconfirmed(arm: Findings) -> Iterator[str]:
-    if names := [f"{n} ({chance(arm.p[n])})" if n in arm.p else str(n) for n in arm.unconfirmed]:
+def unconfirmed(findings: Findings) -> Iterator[str]:
+    """Cuts that hold for no arm."""
+    failed, p = [arm.unconfirmed for arm in findings.arms], findings.p
+    names = [name for name in failed[0] if all(name in each for each in failed)]
+    if named := [f"{name} ({chance(p[name])})" if name in p else str(name) for name in names]:
         yield (
-            f"The set cuts {listed(names, 6)}, but that does not survive a test, and may be noise."
+            f"The set cuts {listed(named, 6)}, but that does not survive a test, and may be noise."
         )
 
 
 def pooled_away(findings: Findings) -> Iterator[str]:
-    if names := [str(name) for name, explained in findings.pooled_away.items() if not explained]:
+    """Unless the caveat on lack of fit names them."""
+    told = [
+        name for c in findings.caveats if c.kind == "lack of fit" for name in c.figures["features"]
+    ]
+    each = findings.pooled_away.items()
+    if names := [str(name) for name, explained in each if not explained and name not in told]:
         yield (
             f"The set pools {listed(names, 8)}, though the test finds a difference there "
             "(p < 0.01) that its cuts do not account for. See importance() for its size."
         )
+
+
+def accounted_for(findings: Findings) -> Iterator[str]:
     if names := [str(name) for name, explained in findings.pooled_away.items() if explained]:
         yield (
             f"The set pools {listed(names, 8)}. The test finds a difference there (p < 0.01), "
@@ -77,10 +90,12 @@ def agreements(findings: Findings) -> Iterator[str]:
         yield f"It pools some levels of {counted(more, 'more feature')}: see splits()."
     if findings.still_allowed:
         name, estimate, se, widest = findings.still_allowed
+        figures = Figures(findings.problem.measure)
         yield (
             f"Pooled is not equal. The clearest difference among pooled levels is for {name}, "
-            f"where the data allow {allowed(estimate, se)}. Among the comparisons checked, they "
-            f"allow differences of up to {rounded(widest, widest)}."
+            f"where the data allow {figures.allowed(estimate, se)}. Among the comparisons checked, "
+            f"they allow {'factors' if figures.is_ratio else 'differences'} of up to "
+            f"{figures.number(widest, widest)}."
         )
 
 
@@ -100,16 +115,14 @@ def told(findings: Findings, cut: OpenCut) -> str:
 
 def _subject(arm: Findings) -> str:
     if not arm.problem.effect:
-        return str(arm.problem.outcome)
-    return f"The effect of {arm.problem.effect}" if arm.is_one_of_several else "The effect"
+        return arm.problem.subject
+    return f"The {arm.problem.measure.noun}" + f" of {arm.problem.effect}" * arm.is_one_of_several
 
 
 def _difference(arm: Findings, row: Any) -> str:
     each, design = row.difference, arm.design
-    feature, size = (
-        design.features[each.feature],
-        f"{signed(row.mean, row)} on average {beside(row)}",
-    )
+    feature = design.features[each.feature]
+    size = Figures(arm.problem.measure).compared(row, " on average")
     if row.lower < 0 < row.upper:
         words = (
             f"{_subject(arm)} differs between {each.compared(design, 'and')}{each.within(design)}, "
@@ -132,7 +145,7 @@ def _difference(arm: Findings, row: Any) -> str:
 def _way(arm: Findings, row: Any) -> str:
     """Of two negative effects, the lower is the stronger."""
     sides = arm.sides(row.difference)
-    if not arm.problem.effect or sides.mean() >= 0:
+    if not arm.problem.effect or arm.problem.measure.is_ratio or sides.mean() >= 0:
         return "higher" if row.mean > 0 else "lower"
     if (sides < 0).all():
         return "weaker (less negative)" if row.mean > 0 else "stronger (more negative)"

@@ -28,6 +28,8 @@ def explorer(rps: Reading, arms: Sequence[Findings]) -> Markup:
     members = rps._members[: max(2, affordable)].copy()
     held, (cut_names, cuts, others) = float(rps.weights[: len(members)].sum()), _cuts(members)
     estimates = np.hstack([_estimates(members.on(arm.problem), group, len(names)) for arm in arms])
+    measure = rps._problem.measure
+    estimates = np.exp(estimates) if measure.is_ratio else estimates
     if len(arms) > 1:
         names = [f"{arm}: {name}" for arm in arm_names(rps._problem) for name in names]
     spread = np.nanmax(np.abs(estimates - np.nanmean(estimates)), initial=0)
@@ -81,7 +83,7 @@ def explorer(rps: Reading, arms: Sequence[Findings]) -> Markup:
             "div",
             table(("cut", "chance", "this member", ""), cut_rows, id="cuts") if cut_names else "",
             table(
-                ("estimate for", "mean", "this member"),
+                (f"{measure.noun if measure.is_ratio else 'estimate'} for", "mean", "this member"),
                 zip(names, map(shown, means), map(shown, estimates[0])),
                 id="estimates",
             ),

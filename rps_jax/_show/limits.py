@@ -66,6 +66,14 @@ def _clusters(name: str, effects: Mapping[Hashable, float]) -> str:
     )
 
 
+def _weak(weak: int, pools: int, least: float) -> str:
+    where = f" in {weak} of {pools} pools" * (pools > 1)
+    return (
+        f"The instrument is weak{where}, with F as low as {least:.2g}. Intervals allow for that, "
+        "and may be unbounded: go by them, and not by the estimates."
+    )
+
+
 def _left_out(reasons: Mapping[str, int], used: int) -> str:
     left = sum(reasons.values())
     return (
@@ -82,6 +90,13 @@ _WORDS: dict[str, str | Callable[..., str]] = {
         "The set's share of the posterior is too costly to sum here, and may be small. Call "
         f"estimate_coverage(), and check conclusions {_WHOLE}."
     ),
+    "warning": "{message}",
+    "cross-validated": (
+        "The penalty was chosen by cross-validation, which suits prediction, so the cuts are not "
+        "findings. Trust only those that survive a test."
+    ),
+    "weak instrument": _weak,
+    "no events": lambda pools: f"An arm has no events in {counted(pools, 'pool')}, so no ratio.",
     "low coverage": _low_coverage,
     "lack of fit": _lack_of_fit,
     "cap": _cap,

@@ -3,7 +3,9 @@
 import html
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+COLUMNS, _NARROWEST = 100, 16
 
 
 class Markup(str):
@@ -35,7 +37,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], **attributes: ob
 
 
 class Section(NamedTuple):
-    heading: str
+    heading: str = ""  # without one, its sentences are paragraphs and not a list
     sentences: Sequence[str] = ()
     table: Sequence[Sequence[str]] = ()  # a header and rows, whose first column names them
     notes: Sequence[str] = ()
@@ -43,24 +45,39 @@ class Section(NamedTuple):
     def as_text(self) -> list[str]:
         """Names come last in a table, since they may be long."""
         widths = [max(map(len, column)) for column in zip(*self.table)][1:]
-        rows = ("  ".join([*map(str.rjust, row[1:], widths), row[0]]) for row in self.table)
-        return [
-            "",
-            self.heading,
-            *(wrapped(s, "- ") for s in self.sentences),
-            *rows,
-            *map(wrapped, self.notes),
-        ]
+        lines = [wrapped(self.heading)] * bool(self.heading)
+        lines += [wrapped(each, "- " * bool(self.heading)) for each in self.sentences]
+        for name, *figures in self.table:
+            lines.append(wrapped(name, "  ".join([*map(str.rjust, figures, widths), ""])))
+        return "\n".join(["", *lines, *map(wrapped, self.notes)]).split("\n")
 
     def as_html(self, level: str) -> Markup:
-        parts = [tag(level, self.heading)]
-        parts += [tag("ul", *(tag("li", s) for s in self.sentences))] * bool(self.sentences)
+        if not self.heading:
+            parts = [tag("p", each) for each in self.sentences]
+        else:
+            parts = [tag(level, self.heading)]
+            parts += [tag("ul", *(tag("li", s) for s in self.sentences))] * bool(self.sentences)
         parts += [table(self.table[0], self.table[1:])] if self.table else []
         return joined([*parts, *(tag("p", note, class_="note") for note in self.notes)])
 
 
+def as_text(title: str, sections: Iterable[Section]) -> str:
+    return "\n".join([wrapped(title), *(line for each in sections for line in each.as_text())])
+
+
+def as_html(title: str, sections: Iterable[Section]) -> Markup:
+    """For a notebook. The classes stop it from typesetting what lies between two dollar signs."""
+    parts = (section.as_html("h4") for section in sections)
+    return tag("div", tag("h3", title), *parts, class_="tex2jax_ignore mathjax_ignore")
+
+
+def folded(heading: str, *children: str) -> Markup:
+    return tag("details", tag("summary", heading), *children)
+
+
 def wrapped(words: str, first: str = "", later: str | None = None) -> str:
     later = " " * len(first) if later is None else later
-    return textwrap.fill(
-        words, 100, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
-    )
+    if len(later) > COLUMNS - _NARROWEST:  # a table's figures leave no room beside them
+        return f"{first.rstrip()}\n{wrapped(words, '    ')}"
+    options: dict[str, Any] = {"initial_indent": first, "subsequent_indent": later}
+    return textwrap.fill(words, COLUMNS, **options, break_on_hyphens=False) or first.rstrip()

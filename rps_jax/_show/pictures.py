@@ -8,7 +8,7 @@ import itertools
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import matplotlib
@@ -23,8 +23,10 @@ from rps_jax._base.words import counted
 from rps_jax._findings.findings import Findings
 from rps_jax._results.partition import Partition
 from rps_jax._show.markup import Markup, tag
+from rps_jax._study.feature import level_name
 from rps_jax.plot._canvas import AS_TYPED, Elastic
 from rps_jax.plot._estimates import Heatmap
+from rps_jax.plot._survival import survival_panels
 
 _LONG, _FEW_LINES = 20, 6  # levels of one feature, and combinations of the others
 _FOREST_ROWS = 16
@@ -36,22 +38,54 @@ _ENOUGH_MEMBERS = 20  # to have a shape
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "rps-jax", "font.family": "sans-serif"}
 
 
-def main_pictures(findings: Findings) -> Iterator[Markup]:
-    """Of what holds, for one effect."""
+def pictures(findings: Findings) -> Iterator[Markup]:
+    """The one that says most comes first."""
+    rps = findings.rps
+    if findings.problem.effect:
+        yield from _subgroups(findings)
+    for arm in findings.arms:
+        yield from _of_effect(arm)
+    if findings.problem.evidence.curves:
+        caption = "Kaplan–Meier curves in the best partition's pools, with no adjustment."
+        yield _figure([_drawn(functools.partial(survival_panels, rps), "Survival curves")], caption)
+    yield from _further(rps)
+
+
+def cuts_by_outcome(sets: Mapping[Hashable, Inference]) -> Markup:
+    caption = "How probable it is that each outcome's set cuts each feature."
+    return _figure([_image(functools.partial(plot.outcomes, sets), "Cuts by outcome")], caption)
+
+
+def _subgroups(findings: Findings) -> Iterator[Markup]:
+    """Those that hold; or if none does, the levels of the features that come nearest."""
+    rps, each = findings.rps, []
+    for arm in findings.arms:
+        prefix = f"{level_name(arm.problem.arms[0])}: " if arm.is_one_of_several else ""
+        each.append(arm.subgroups.assign(name=prefix + arm.subgroups["name"]))
+    pools = pd.concat(each, ignore_index=True).dropna(subset="mean")
+    holds = any(arm.held.n_pools > 1 for arm in findings.arms)
+    nearest = [findings.design.index(name, "features") for name in findings.p]
+    sizes = np.cumsum([findings.design.shape[m] + 1 for m in nearest])
+    if not holds and findings.problem.pair and (count := int(np.sum(sizes <= _FOREST_ROWS))):
+        draw = functools.partial(plot.subgroups, rps, list(findings.p)[:count])
+        caption = (
+            "No cut holds across the set. These are the features that come nearest, level by level."
+        )
+        yield _figure([_image(draw, "Forest plot")], caption)
+    elif len(pools):
+        largest = pools.nlargest(_FOREST_ROWS, "rows", keep="first").sort_index()
+        where = "in each subgroup that holds" if holds else "over all rows: no subgroup holds"
+        caption = f"The {findings.problem.measure.noun} {where}."
+        yield _forest(rps, largest, len(pools), caption, {})
+
+
+def _of_effect(findings: Findings) -> Iterator[Markup]:
     rps, design, held = findings.rps, findings.design, findings.held
     longest = int(
         np.argmax([len(f) * (f.is_ordered and f.role == "ordered") for f in design.features])
     )
     others = math.prod(design.shape) // design.shape[longest]
     is_long = design.features[longest].is_ordered and design.shape[longest] >= _LONG
-    if rps._problem.effect and len(pools := findings.subgroups.dropna(subset="mean")):
-        largest = pools.nlargest(_FOREST_ROWS, "rows", keep="first").sort_index()
-        caption = (
-            "The effect in each subgroup that holds."
-            if held.n_pools > 1
-            else "The effect over all rows: no subgroup holds."
-        )
-        yield _forest(rps, largest, held.n_pools, caption, {})
     if is_long and others <= _FEW_LINES:
         yield _lines(rps, longest)
     elif held.n_pools > 1 or len(design.features) <= _FEW_FEATURES:
@@ -61,7 +95,7 @@ def main_pictures(findings: Findings) -> Iterator[Markup]:
         yield _forest(rps, found.head(_FOREST_ROWS), len(found), caption, {"contrast": ""})
 
 
-def further_pictures(rps: Inference) -> Iterator[Markup]:
+def _further(rps: Inference) -> Iterator[Markup]:
     problem, design = rps._problem, rps._design
     if len(design.features) > _FEW_FEATURES:
         caption = "How probable it is that each feature is cut, and its adjusted p."
@@ -122,6 +156,7 @@ def _heatmap(rps: Reading, held: Partition) -> Markup:
         ax.figure.set_size_inches(4, 0.75)
         bar = ax.figure.colorbar(heatmap.colours, cax=ax, orientation="horizontal")
         bar.ax.locator_params(nbins=4)
+        heatmap.name_ticks(bar.ax.xaxis)
         bar.set_label(textwrap.shorten(rps._problem.subject, 60), fontsize=9, **AS_TYPED)
 
     def draw(panel: Any, ax: Any) -> None:
@@ -157,7 +192,10 @@ def _lines(rps: Reading, longest: int) -> Markup:
     data = np.concatenate([f.axes[0].lines[0].get_ydata() for f in figures]).astype(float)
     low = min(np.nanmin(fits), np.quantile(data, 0.02))
     high = max(np.nanmax(fits), np.quantile(data, 0.98))
-    low, high = low - (margin := 0.2 * (high - low) or 1), high + margin
+    if rps._problem.measure.is_ratio:
+        low, high = low / 1.3, high * 1.3
+    else:
+        low, high = low - (margin := 0.2 * (high - low) or 1), high + margin
     for figure in figures:
         figure.axes[0].set_ylim(low, high)
     beyond = int(np.sum((data < low) | (data > high)))
@@ -176,6 +214,7 @@ def _forest(
         columns={"name": ""}
     )
     table.attrs = {"subject": rps._problem.subject, **attributes}
+    table.attrs["logarithms"] = rps._problem.measure.is_ratio
     caption += f" Only {len(rows)} of {of:,} are shown." * (of > len(rows))
     return _figure([_image(functools.partial(plot.forest, table), "Forest plot")], caption)
 
@@ -189,10 +228,13 @@ def _figure(images: list[Markup], caption: str, *legend: Markup) -> Markup:
     )
 
 
-def _image(draw: Callable[..., object], alternative: str) -> Markup:
-    figure = Elastic(layout="constrained")
-    draw(ax=figure.subplots())
+def _drawn(draw: Callable[[Elastic], object], alternative: str) -> Markup:
+    draw(figure := Elastic(layout="constrained"))
     return _embed(figure, alternative)
+
+
+def _image(draw: Callable[..., object], alternative: str) -> Markup:
+    return _drawn(lambda figure: draw(ax=figure.subplots()), alternative)
 
 
 def _embed(figure: Elastic, alternative: str) -> Markup:

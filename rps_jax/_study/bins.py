@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
-from rps_jax._read import dates
+from rps_jax._read import dates, text
 from rps_jax._read.table import Column
 from rps_jax._study.feature import MOST_LEVELS, Feature, Role, leeway, level_name, measure
 
@@ -19,11 +19,13 @@ _ROUNDINGS = (decimal.ROUND_HALF_EVEN, decimal.ROUND_FLOOR, decimal.ROUND_CEILIN
 
 class Binned:
     def __init__(self, column: Column, role: Role, bins: Any, *, unordered: bool = False) -> None:
-        self._column, self._role, self._bins, self._unordered = column, role, bins, unordered
+        self._column, self._role, self._unordered = column, role, unordered
         self.name = column.name
         self._argument = f"bins= for {checks.show(column.name)}"
         self._listed, self._origin = pd.api.types.is_list_like(bins), None
-        if column.holds_dates():
+        in_words = self._listed and not all(map(text.is_number, bins := list(bins)))
+        self._bins = bins
+        if column.holds_dates() or (in_words and column.holds_serials()):
             # Text may have several offsets, and is then binned by the times on its wall clocks.
             self._origin = pd.Timestamp(0, tz=getattr(column.values.dtype, "tz", None))
         self._edges = self._check_edges() if self._listed else None

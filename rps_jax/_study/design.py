@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._base.arrays import as_keys, strides
-from rps_jax._base.errors import CannotShowError
+from rps_jax._base.errors import CannotShowError, UnknownLevel
 from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._read.dialect import Dialect
@@ -182,16 +182,29 @@ class Design:
     def index(self, name: Hashable, argument: str) -> int:
         return feature_index(name, [feature.name for feature in self.features], argument)
 
-    def encode(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct cells of some rows, [Q, M], and each row's place among them or −1."""
+    def encode(
+        self, rows: Any, matters: Callable[[int], bool] = lambda m: True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct cells of some rows, [Q, M], and each row's place among them or −1.
+
+        A value that is no level is an error, if its feature `matters`. Otherwise any will do.
+        """
         wanted = Wanted(
             numeric=tuple(f.name for f in self.features if f.edges),
             levelled=tuple(f.name for f in self.features if not f.edges),
-            levels=tuple(level for f in self.features for level in f.spellings),
+            declared=tuple((f.name, f.spellings) for f in self.features),
             spelt=tuple(f.name for f in self.features if not (f.edges or f.values)),
         )
         table = read_table(rows, wanted, self.dialect, "rows")
-        codes = [f.encode(table.column(f.name, "features")) for f in self.features]
+        codes = []
+        for m, feature in enumerate(self.features):
+            column = table.column(feature.name, "features")
+            try:
+                codes.append(feature.encode(column))
+            except UnknownLevel:
+                if feature.role != "ordered" or matters(m):
+                    raise
+                codes.append(column.groups().clip(0 if feature.has_missing else MISSING, 0))
         complete = np.all([column != MISSING for column in codes], axis=0)
         cells, found = distinct_cells([column[complete] for column in codes], self.shape)
         places = np.full(len(complete), -1)

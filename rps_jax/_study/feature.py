@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
+from rps_jax._base.errors import UnknownLevel
 from rps_jax._read import text
 from rps_jax._read.dates import seconds
 from rps_jax._read.table import Column, Distinct
@@ -82,7 +83,8 @@ class Feature:
     def match(self, distinct: Distinct) -> np.ndarray:
         means = [*range(len(self)), *(self.levels.index(v) for _, v in self.aliases), MISSING]
         codes = np.array(means, np.int16)[find_spellings(distinct.values, self.spellings)]
-        unnamed = np.flatnonzero((codes == MISSING) & ~distinct.blank())
+        unnamed = np.flatnonzero(codes == MISSING)
+        unnamed = unnamed[~distinct.blank()[unnamed]] if len(unnamed) else unnamed
         if len(unnamed) and self.values is not None:
             meanings: Sequence[Any]
             if isinstance(self.values[0], pd.Timestamp):
@@ -92,11 +94,11 @@ class Feature:
             places = {value: code for code, value in enumerate(self.values)}
             codes[unnamed] = [places.get(meaning, MISSING) for meaning in meanings]
         for index in unnamed[codes[unnamed] == MISSING]:
-            raise distinct.error(
-                index,
+            problem = (
                 f"is not one of its levels ({checks.listing(self.levels)}). Mend the value, or "
-                "fit with it listed in levels=.",
+                "fit with it listed in levels=."
             )
+            raise UnknownLevel(*distinct.error(index, problem).args)
         return distinct.spread(codes, np.int16(MISSING))
 
     def bin(self, column: Column, measured: np.ndarray) -> np.ndarray:
@@ -117,6 +119,7 @@ class Feature:
                 (measured < edges[0] - margins[0]) | (measured > edges[-1] + margins[-1]),
                 f"is outside its bins, which run from {level_name(self.edges[0])} to "
                 f"{level_name(self.edges[-1])}. Widen the edges in bins=.",
+                UnknownLevel,
             )
         codes = np.searchsorted((edges + margins)[1:-1], measured).astype(np.int16)
         codes[np.isnan(measured)] = MISSING
@@ -195,6 +198,8 @@ def level_name(level: Any) -> str:
 def find_spellings(values: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
     """[values] the level that each is as typed, or else in any letter case and spacing."""
     exact = {level: code for code, level in enumerate(levels)}
+    if None not in (found := list(map(exact.get, values))):
+        return np.array(found, np.int16)
     folded: dict[str, int] = {}
     for level, code in exact.items():
         folded[text.fold(level)] = MISSING if text.fold(level) in folded else code
@@ -204,7 +209,8 @@ def find_spellings(values: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
 
 def blanks(distinct: Distinct, levels: Sequence[Any]) -> np.ndarray:
     """[values] whether each means "missing". A level never does, even if it is called "NA"."""
-    return distinct.blank() & (find_spellings(distinct.values, levels) == MISSING)
+    blank = distinct.blank()
+    return blank & (find_spellings(distinct.values, levels) == MISSING) if blank.any() else blank
 
 
 def rounded(value: float) -> float:
@@ -215,7 +221,7 @@ def rounded(value: float) -> float:
 def measure(column: Column, like: Any) -> np.ndarray:
     """[rows] numbers or, if `like` is a date, seconds on its scale; NaN where missing."""
     if not isinstance(like, pd.Timestamp):
-        return column.numbers()
+        return column.numbers(limits=True)
     times = column.times()
     return times.spread(np.array([seconds(date, like) for date in times.values]), np.nan)
 

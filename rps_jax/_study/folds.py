@@ -23,7 +23,7 @@ def held_out(table: Table, request: Request, share: Any, seed: int) -> np.ndarra
     if share is None:
         return None
     share = checks.number("holdout", share, above=0, below=1)
-    request.check_columns(list(table.frame.columns))
+    request.check_columns(table.header)
     sizes, random = stood_for(table, request), np.random.default_rng(seed)
     if (name := request.single.get("clusters")) is not None:
         clusters = table.column(name, "clusters").groups()
@@ -48,6 +48,7 @@ def in_folds(rows: Rows, seed: int) -> tuple[Rows, np.ndarray]:
         # A missing value takes a mean, whose last bit depends on the order of the rows.
         *(each.values.astype(np.float32) for each in variables),
         *(each for each in (rows.doses, rows.counts, rows.weights) if each is not None),
+        *(each for each in (rows.event, rows.instrument) if each is not None),
     ]
     ranks = (np.unique(column, return_inverse=True)[1] for column in columns)
     order = _shuffled_rows(ranks, rows.outcome, random)

@@ -30,7 +30,7 @@ MOST_PROFILES = 10_000
 _FEW_LEVELS = 30  # so many are never taken for an identifier
 _GLANCE = 50_000
 _SPELLINGS = 4  # allowed for each level before any value is looked at
-_SELF_ORDERED = (pd.Period, pd.Interval, datetime.timedelta, datetime.time)
+SELF_ORDERED = (pd.Period, pd.Interval, datetime.timedelta, datetime.time)
 
 
 class Levelled:
@@ -79,6 +79,9 @@ class Levelled:
         return feature, feature.match(distinct)
 
     def _discover(self, distinct: Distinct) -> Feature:
+        if all(type(value) is int for value in distinct.values):
+            whole = tuple(sorted(distinct.values))
+            return Feature(self.name, self._role, whole, whole)
         everything = range(len(distinct.values))
         nominal = self._role == "stratum" or self._unordered
         if nominal and _lookalikes(distinct.values, zeros=True):
@@ -95,7 +98,7 @@ class Levelled:
         if times := distinct.dates(everything):
             levels = tuple(sorted(set(times)))
             return Feature(self.name, self._role, levels, levels)
-        if all(isinstance(value, _SELF_ORDERED) for value in distinct.values):
+        if all(isinstance(value, SELF_ORDERED) for value in distinct.values):
             return Feature(self.name, self._role, tuple(sorted(distinct.values)))
         if not nominal and 3 * numbers.count(None) <= len(numbers):
             raise distinct.error(

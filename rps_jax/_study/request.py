@@ -12,10 +12,10 @@ from rps_jax._study.design import feature_index
 from rps_jax._study.feature import Role
 
 AMOUNTS = ("weights", "frequencies", "trials", "exposure")  # columns that say how much a row counts
-SINGLE = (*AMOUNTS, "effect_of", "clusters", "propensity")
+SINGLE = (*AMOUNTS, "effect_of", "clusters", "propensity", "event", "instrument")
 SEVERAL = ("covariates", "absorb")
 # Clusters and fixed effects may share a column with each other, and clusters with a feature.
-_EXCLUSIVE = ("outcome", "effect_of", "features", *SEVERAL)
+_EXCLUSIVE = ("outcome", "event", "effect_of", "instrument", "features", *SEVERAL)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Request:
     several: dict[str, list[Hashable]]
     arms: bool = False  # whether the treatment was named in `unordered`
     keeps_missing: bool = False
+    measure: str = "difference"
+    horizon: float | None = None
 
     @classmethod
     def check(
@@ -45,6 +47,8 @@ class Request:
         levels: Any = None,
         bins: Any = None,
         missing: Any = "drop",
+        measure: Any = None,
+        horizon: Any = None,
         **columns: Any,
     ) -> Self:
         """`columns` are arguments of SINGLE and SEVERAL."""
@@ -119,6 +123,8 @@ class Request:
             several,
             arms,
             missing == "level",
+            ("hazard_ratio" if "event" in single else "difference") if measure is None else measure,
+            None if horizon is None else checks.number("horizon", horizon, above=0),
         )
 
     @property
@@ -131,7 +137,6 @@ class Request:
         nominal = [
             m for m, role in enumerate(self.roles) if role == "stratum" or m in self.unordered
         ]
-        lists = (levels for levels in self.levels.values() if isinstance(levels, list | tuple))
         return Wanted(
             numeric=(
                 self.outcome,
@@ -139,9 +144,9 @@ class Request:
                 *(self.features[m] for m in self.bins),
             ),
             levelled=(*levelled, *groups),
-            levels=tuple(v for levels in lists for v in levels if not isinstance(v, Mapping)),
+            declared=declared_values(self.levels),
             spelt=(*groups, *(self.features[m] for m in nominal if m not in self.bins)),
-            either=(*named("effect_of"), *self.several["covariates"]),
+            either=(*named("effect_of", "event", "instrument"), *self.several["covariates"]),
         )
 
     @property
@@ -193,6 +198,19 @@ class Request:
                         f"Take it out of {argument}=."
                     )
                 taken[place] = argument
+
+
+def declared_values(levels: Any) -> tuple[tuple[Hashable, tuple[Any, ...]], ...]:
+    """Each column of `levels=` with its values, among them those in its groups."""
+
+    def values(entry: Any) -> list[Any]:
+        if isinstance(entry, str) or not isinstance(entry, Collection):
+            return [entry]
+        parts = entry.values() if isinstance(entry, Mapping) else entry
+        return [value for part in parts for value in values(part)]
+
+    given = levels.items() if isinstance(levels, Mapping) else ()
+    return tuple((name, tuple(values(entry))) for name, entry in given)
 
 
 def has_groups(declared: Any) -> bool:

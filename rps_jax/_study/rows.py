@@ -18,7 +18,7 @@ from rps_jax._study.sums import sum_by
 from rps_jax._study.treatment import Treatment, TreatmentColumn
 from rps_jax._study.variables import Variable
 
-_FOR_EACH_ROW = ("outcome", "places", "counts", "weights", "exposure", "doses", "propensity")
+_FOR_EACH_ROW = ("outcome", "places", "counts", "weights", "exposure", "doses", *variables.READERS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +35,13 @@ class Rows:
     exposure: np.ndarray | None
     treatment: Treatment | None
     doses: np.ndarray  # [rows] the dose, or the arm's place; 0 without a treatment
-    propensity: np.ndarray | None  # [rows] if a column gives it
     unbinned: dict[int, np.ndarray]  # by feature, [rows] its numbers
     covariates: tuple[Variable, ...]
     clusters: Variable | None
+    # [rows] each, if a column gives it
+    propensity: np.ndarray | None = None
+    event: np.ndarray | None = None
+    instrument: np.ndarray | None = None
 
     @functools.cached_property
     def mass(self) -> np.ndarray | None:
@@ -59,15 +62,35 @@ class Rows:
             return self.sizes.astype(float)
         return self.total(np.ones(len(self.places)))
 
-    @property
+    @functools.cached_property
     def n(self) -> int:
         return int(self.sizes.sum())
+
+    @property
+    def arm_sizes(self) -> np.ndarray:
+        """[K, arms] `sizes` by arm; [K, 1] without arms."""
+        if not (arms := len(self.treatment.arms) if self.treatment else 0):
+            return self.sizes[:, None]
+        places = self.places * arms + self.doses.astype(np.intp)
+        sizes = np.bincount(places, self.counts, arms * len(self.sizes))
+        return sizes.astype(np.int64).reshape(-1, arms)
 
     def mean(self, values: np.ndarray) -> float:
         return float(np.average(values, weights=self.mass))
 
     def with_outcome(self, y: np.ndarray) -> "Rows":
         return self if y is self.outcome else dataclasses.replace(self, outcome=y)
+
+    def for_outcome(self, column: Column, y: np.ndarray) -> "Rows":
+        """With another column of the table, `y`, which lacks the same rows."""
+        y, theirs = y[self.column.kept], f"missing {self.column.name}"
+        _check_varies(column, y, self.exposure)
+        left_out = {
+            f"missing {column.name}" if reason == theirs else reason: count
+            for reason, count in self.left_out.items()
+        }
+        kept = column.keep(self.column.kept)
+        return dataclasses.replace(self, column=kept, outcome=y, left_out=left_out)
 
     def take(self, index: np.ndarray, counts: np.ndarray | None = None) -> "Rows":
         """The same rows in another order, perhaps divided into parts with these `counts`."""
@@ -89,6 +112,26 @@ class Rows:
             and (_grouping(covariates, self.clusters.name) or self.clusters[index]),
         )
 
+    def only(self, index: np.ndarray, counts: np.ndarray | None = None) -> "Rows":
+        """Some of the rows, in a design of the cells that they occupy."""
+        rows = self.take(index, counts)
+        occupied, places = np.unique(rows.places, return_inverse=True)
+        weights = rows.weights
+        if weights is not None:
+            weights = weights / np.average(weights, weights=rows.counts)
+        design = dataclasses.replace(self.design, cells=self.design.cells[occupied])
+        return dataclasses.replace(rows, design=design, places=places, weights=weights)
+
+    def regrouped(self, group: np.ndarray) -> "Rows":
+        """With some groups [rows], numbered without gaps, standing for the cells."""
+        design = dataclasses.replace(self.design, cells=self.design.cells[: group.max() + 1])
+        return dataclasses.replace(self, design=design, places=group)
+
+    def reweighted(self, factors: np.ndarray) -> "Rows":
+        """For a weighted regression. Their weights no longer have mean 1."""
+        weights = factors if self.weights is None else factors * self.weights
+        return dataclasses.replace(self, weights=weights)
+
     def weighted(self, values: np.ndarray) -> np.ndarray:
         return values if self.mass is None else values * self.mass
 
@@ -109,15 +152,20 @@ def prepare(
     request: Request,
     held_out: np.ndarray | None = None,
     like: tuple[Design, Treatment | None] | None = None,
+    sources: list[features_of.Source] | None = None,
 ) -> list[Rows]:
     """The rows; or with `held_out`, as `folds.held_out` gives it, the rest and then those.
 
     The features and the arms are learnt, unless they are to be `like` those of an earlier fit.
+    The features' `sources` may have been read already.
     """
-    request.check_columns(list(table.frame.columns))
+    request.check_columns(table.header)
     given = {key: table.column(name, key) for key, name in request.single.items()}
     outcome = table.column(request.outcome, "outcome")
-    y, sources = outcome.numbers(), features_of.sources_of(table, request, like and like[0])
+    y, sources = (
+        outcome.numbers(),
+        sources or features_of.sources_of(table, request, like and like[0]),
+    )
     reasons = {f"missing {outcome.name}": np.isnan(y)}
     if like or not request.keeps_missing:
         reasons |= {f"missing {name}": s.missing for name, s in zip(request.features, sources)}
@@ -135,7 +183,7 @@ def prepare(
     ]
     needed: dict[Hashable, Variable | TreatmentColumn] = {}
     needed |= {each.name: each for each in covariates if not request.keeps_missing}
-    treated = clusters = propensity = None
+    treated = clusters = None
     if column := given.get("effect_of"):
         has_arms = not like[1].is_numeric if like and like[1] else request.arms
         treated = TreatmentColumn(column, request.levels.get(column.name), has_arms=has_arms)
@@ -143,8 +191,8 @@ def prepare(
     if column := given.get("clusters"):
         clusters = _grouping(covariates, column.name) or Variable(column.name, column.groups())
         needed.setdefault(column.name, clusters)
-    if column := given.get("propensity"):
-        needed[column.name] = propensity = Variable(column.name, column.numbers())
+    further = {key: read(given[key]) for key, read in variables.READERS.items() if key in given}
+    needed |= {given[key].name: Variable(key, values) for key, values in further.items()}
     for name, other in needed.items():
         reasons.setdefault(f"missing {name}", other.missing)
     factors = [amounts[key] for key in ("frequencies", "trials") if key in amounts]
@@ -179,11 +227,7 @@ def prepare(
             values = success.astype(float) if "trials" in amounts else y[kept]
             own = part[success, kept]
         exposure = amounts["exposure"][kept] if "exposure" in amounts else None
-        if np.ptp(values if exposure is None else values / exposure) == 0:
-            raise ValueError(
-                f"The outcome {checks.show(outcome.name)} is constant ({values[0]:g} in all "
-                f"{len(values):,} usable rows), so there is nothing to explain. Check outcome=."
-            )
+        _check_varies(outcome, values, exposure)
         weights = None
         if "weights" in amounts:
             weights = variables.relative_weights(
@@ -205,10 +249,10 @@ def prepare(
             exposure,
             treatment,
             given_doses,
-            propensity.values[kept] if propensity else None,
             {m: s.numbers[kept] for m, s in enumerate(sources) if s.numbers is not None},
             tuple(whole),
             clusters and (_grouping(whole, clusters.name) or clusters[kept]),
+            **{key: each[kept] for key, each in further.items()},
         )
 
     parts = list(map(assemble, shares))
@@ -239,6 +283,14 @@ def describe(left_out: Iterable[tuple[str, int]]) -> str:
 def _grouping(covariates: Iterable[Variable], name: Hashable) -> Variable | None:
     """Clusters are often a fixed effect too, and need not be worked out twice."""
     return next((v for v in covariates if v.name == name and v.is_grouping), None)
+
+
+def _check_varies(outcome: Column, y: np.ndarray, exposure: np.ndarray | None) -> None:
+    if (rates := y if exposure is None else y / exposure).min() == rates.max():
+        raise ValueError(
+            f"The outcome {checks.show(outcome.name)} is constant ({y[0]:g} in all "
+            f"{len(y):,} usable rows), so there is nothing to explain. Check outcome=."
+        )
 
 
 def _check_counts(outcome: Column, y: np.ndarray, amounts: Mapping[str, np.ndarray]) -> None:

@@ -1,6 +1,8 @@
 """The treatment: a dose, or two or more arms of which one is the baseline."""
 
 import dataclasses
+import difflib
+import itertools
 import re
 from collections.abc import Hashable
 from typing import Any
@@ -9,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
+from rps_jax._base.words import counted
+from rps_jax._read import text
 from rps_jax._read.table import Column
 from rps_jax._study.feature import MOST_UNORDERED, Feature, find_spellings, level_name
 from rps_jax._study.levels import Levelled
 
 Pair = tuple[int, int]  # an arm, and the one that it is compared with
 FIRST: Pair = (1, 0)
+_ALIKE, _STRAY = 0.72, 0.1  # a share of its letters, and of the other arm's rows
 _CONTROL = re.compile(
     r"(control|ctrl|placebo|sham|untreated|baseline|comparison|regular|usual care|standard( care)?"
     r"|wait-? ?list|business as usual)( group| arm)?|none|no|not? treat(ment|ed)"
@@ -88,6 +93,7 @@ class TreatmentColumn:
                 f"has {checks.listing(feature.levels[code] for code in present)}."
             )
         if like is None:
+            _warn_of_strays(feature, np.bincount(codes))
             present.insert(0, present.pop(self._baseline(feature, present)))
             like = Treatment(name, tuple(feature.levels[code] for code in present))
         places = np.zeros(len(feature))
@@ -122,15 +128,37 @@ class TreatmentColumn:
         if isinstance(dtype, pd.CategoricalDtype) and self._column.table.typed:
             first = next(int(p) for p in find_spellings(list(dtype.categories), arms) if p >= 0)
             likely = first if len(arms) > 2 or first else likely
+        if len(plain) != 1 and feature.values is None:
+            checks.note(
+                f"The baseline of {checks.show(feature.name)} is a guess: "
+                f"{checks.show(arms[likely if len(arms) > 2 else 0])} merely comes first. If "
+                "another arm is the control, put that first in levels=."
+            )
         if len(arms) > 2:
             return likely
         if likely:
             checks.warn(
                 f"The baseline of {checks.show(feature.name)} is {checks.show(arms[0])}, which "
                 f"sorts first, so effects are of {checks.show(arms[1])}. If that is the wrong way "
-                f"round, give levels={{{checks.show(feature.name)}: {arms[::-1]!r}}}."
+                f"round, give levels={{{checks.show(feature.name)}: {arms[::-1]!r}}}.",
+                lasting=True,
             )
         return 0
+
+
+def _warn_of_strays(feature: Feature, counts: np.ndarray) -> None:
+    """An arm that is spelt nearly like a far larger one."""
+    spelt = [text.fold(name) for name in feature.names]
+    for one, other in itertools.permutations(np.flatnonzero(counts), 2):
+        is_near = difflib.SequenceMatcher(None, spelt[one], spelt[other]).ratio() >= _ALIKE
+        has_same_numbers = re.findall(r"\d+", spelt[one]) == re.findall(r"\d+", spelt[other])
+        if is_near and has_same_numbers and counts[one] < _STRAY * counts[other]:
+            checks.warn(
+                f"The arm {checks.show(feature.levels[one])} of {checks.show(feature.name)} has "
+                f"only {counted(int(counts[one]), 'row')}, and is spelt much like "
+                f"{checks.show(feature.levels[other])}. If they are one arm, mend the table.",
+                lasting=True,
+            )
 
 
 def is_control(arm: Any) -> bool:

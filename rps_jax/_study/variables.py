@@ -1,18 +1,20 @@
 """The columns that say how a study was run: amounts, covariates and clusters."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._read import text
 from rps_jax._read.table import Column
+from rps_jax._study.feature import measure
 from rps_jax._study.request import has_groups
 from rps_jax._study.sums import sum_by
 
-_MANY_GROUPS = 20
+_MANY_GROUPS, _ROWS_AT_A_DATE = 20, 3
 _NOUNS = {"weights": "weight", "frequencies": "frequency"}
 
 
@@ -61,11 +63,51 @@ def amounts(column: Column, argument: str) -> tuple[np.ndarray, dict[str, np.nda
     }
 
 
+def _event(column: Column) -> np.ndarray:
+    try:
+        values: np.ndarray | None = column.numbers()
+    except ValueError:
+        values = None
+    if values is None or not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        codes = sorted(column.distinct().values, key=str)
+        raise ValueError(
+            f"event= must be 1 or True where the time ended in the event, and 0 where it was "
+            f"censored, but {checks.show(column.name)} has {checks.listing(codes)}. Recode it, as "
+            f"with data[{checks.show(column.name)}] == {checks.show(codes[-1])} if that is the "
+            "event."
+        )
+    return values
+
+
+def _instrument(column: Column) -> np.ndarray:
+    if column.holds_numbers():
+        return column.numbers()
+    if (groups := column.groups()).max(initial=0) > 1:
+        raise ValueError(
+            f"instrument= needs numbers or two values, but {checks.show(column.name)} has "
+            f"{checks.listing(column.distinct().values)}. Recode it as 0 and 1."
+        )
+    return np.where(groups < 0, np.nan, groups)
+
+
+READERS: dict[str, Callable[[Column], np.ndarray]] = {
+    "propensity": Column.numbers,
+    "event": _event,
+    "instrument": _instrument,
+}
+
+
 def covariate(column: Column, declared: Any, *, absorbed: bool) -> Variable:
-    if not absorbed and declared is None and column.holds_numbers():
+    if not absorbed and declared is None and (column.holds_numbers() or column.holds_durations):
         return Variable(column.name, column.numbers())
     groups = column.groups(() if has_groups(declared) else checks.names("levels", declared))
     if not absorbed and declared is None and groups.max(initial=0) >= _MANY_GROUPS:
+        if _ROWS_AT_A_DATE * groups.max() > len(groups) and column.holds_dates():
+            checks.note(
+                f"The covariate {checks.show(column.name)} has too many dates for a fixed effect "
+                "each, so it enters as a trend. If fixed effects are meant, name it in absorb=."
+            )
+            return Variable(column.name, measure(column, pd.Timestamp(0)))
         sample = column.values.dropna().head(200).tolist()
         if 3 * sum(text.is_number(v) and "." in str(v) for v in sample) > 2 * len(sample):
             checks.warn(

@@ -4,13 +4,14 @@ from rps_jax._base import checks
 
 checks.require("matplotlib", "plot")
 
-from rps_jax.plot._checks import importance, overlap  # noqa: E402
+from rps_jax.plot._checks import importance, outcomes, overlap  # noqa: E402
 from rps_jax.plot._curves import contrast, lines, thresholds  # noqa: E402
 from rps_jax.plot._estimates import estimates  # noqa: E402
-from rps_jax.plot._forest import forest  # noqa: E402
+from rps_jax.plot._forest import forest, subgroups  # noqa: E402
 from rps_jax.plot._hasse import hasse  # noqa: E402
 from rps_jax.plot._heatmaps import confidence, pairs, pools, splits  # noqa: E402
-from rps_jax.plot._search import frontier  # noqa: E402
+from rps_jax.plot._search import frontier, path  # noqa: E402
+from rps_jax.plot._survival import survival  # noqa: E402
 
 __all__ = [
     "confidence",
@@ -21,9 +22,13 @@ __all__ = [
     "hasse",
     "importance",
     "lines",
+    "outcomes",
     "overlap",
     "pairs",
+    "path",
     "pools",
     "splits",
+    "subgroups",
+    "survival",
     "thresholds",
 ]

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from rps_jax._base.errors import CannotShowError
 from rps_jax._study.feature import level_name
@@ -46,6 +47,26 @@ def axes(
 
 def name_ticks(axis: Axis, names: Sequence[str], **options: Any) -> None:
     axis.set_ticks(range(len(names)), names, **AS_TYPED, **options)
+
+
+def on_scale(ax: Axes, along: str, is_ratio: bool) -> Callable[[Any], np.ndarray]:
+    """Gives what places estimates `along` "x" or "y". Logarithms go as ratios, on a log axis."""
+    if not is_ratio:
+        return np.asarray
+    ax.set(**{f"{along}scale": "log"})
+    axis = ax.xaxis if along == "x" else ax.yaxis
+    axis.set(major_locator=_Ratios(), minor_locator=NullLocator(), major_formatter="{x:g}")
+    return lambda logarithms: np.exp(np.clip(logarithms, -200, 200))
+
+
+class _Ratios(LogLocator):
+    """A few round ratios, however narrow or wide the axis."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        if vmax < 4 * vmin:
+            return MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(vmin, vmax)
+        steps = (1, 2, 5) if vmax < 300 * vmin else (1,)
+        return LogLocator(subs=steps, numticks=7).tick_values(vmin, vmax)
 
 
 def title(ax: Axes, text: str) -> None:

@@ -1,6 +1,9 @@
 """Plots of which features matter, and of whether the arms can be compared."""
 
+from collections.abc import Hashable, Mapping
+
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from rps_jax._analyses.inference import Inference
@@ -19,6 +22,8 @@ from rps_jax.plot._canvas import (
     name_ticks,
     title,
 )
+
+_MOST_OUTCOMES, _MOST_FEATURES = 100, 24
 
 
 def importance(rps: Inference, *, most: int = 20, ax: Axes | None = None) -> Axes:
@@ -78,4 +83,29 @@ def overlap(rps: Inference, *, ax: Axes | None = None) -> Axes:
         words.set(**AS_TYPED)
     title(ax, "Overlap")
     bare(ax)
+    return ax
+
+
+def outcomes(sets: Mapping[Hashable, Inference], *, ax: Axes | None = None) -> Axes:
+    """Which outcome cuts which feature: the probability of a cut, for the sets of `fit_many`."""
+    if not 0 < len(sets) <= _MOST_OUTCOMES:
+        raise CannotShowError(
+            f"The plot would have {len(sets):,} outcomes, and can show 1 to {_MOST_OUTCOMES}. "
+            "Pass a dict of some of them."
+        )
+    each = [
+        dict(zip((f.name for f in rps._design.features), rps._members.cut_features.clip(0)))
+        for rps in sets.values()
+    ]
+    table = pd.DataFrame(each)
+    shown = table.loc[:, table.max().rank(ascending=False, method="first") <= _MOST_FEATURES]
+    rows, columns = list(map(str, sets)), list(map(str, shown.columns))
+    size = 1.6 + inches(rows) + 0.32 * len(columns), 0.9 + 0.7 * inches(columns) + 0.26 * len(rows)
+    ax = axes(ax, max(4, size[0]), max(2, size[1]))
+    image = ax.imshow(shown.to_numpy(float), cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="probability of a cut", ticks=[0, 0.5, 1])
+    name_ticks(ax.yaxis, rows, fontsize=9)
+    name_ticks(ax.xaxis, columns, fontsize=9, rotation=40, ha="right", rotation_mode="anchor")
+    more = f", {len(columns)} of {table.shape[1]} features" * (len(columns) < table.shape[1])
+    title(ax, f"Cuts by outcome{more}")
     return ax

@@ -29,6 +29,7 @@ from rps_jax.plot._canvas import (
     each_arm,
     inches,
     name_ticks,
+    on_scale,
     row_names,
     title,
 )
@@ -100,16 +101,18 @@ def contrast(
 
     names, legend = row_names(rps._design.frame(asked.keys, {}, asked.shown))
     ax = axes(ax, 6 + inches(names), max(2.2, 1.3 + 0.26 * len(names)))
-    ax.axvline(0, color=GREY, lw=1, zorder=0)
+    is_ratio = rps._problem.measure.is_ratio
+    place = on_scale(ax, "x", is_ratio)
+    ax.axvline(float(place(0)), color=GREY, lw=1, zorder=0)
     row = np.nonzero(mass)[0]
-    dots = ratio(total, mass)[mass > 0], row, 2 + 170 * mass[mass > 0]
+    dots = place(ratio(total, mass)[mass > 0]), row, 2 + 170 * mass[mass > 0]
     ax.scatter(*dots, BLUE, alpha=0.55, linewidths=0, label="members")
-    means = ratio(total.sum(1), mass.sum(1))
+    means = place(ratio(total.sum(1), mass.sum(1)))
     ax.scatter(means, range(len(names)), 130, ORANGE, marker="|", label="mean")
     name_ticks(ax.yaxis, names, fontsize=9)
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.set_ylabel(legend, **AS_TYPED)
-    ax.set_xlabel(f"difference in {rps._problem.subject}", **AS_TYPED)
+    ax.set_xlabel(f"{'factor' if is_ratio else 'difference'} in {rps._problem.subject}", **AS_TYPED)
     ax.grid(axis="y", color="#EEEEEE")
     ax.set_axisbelow(True)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
@@ -162,14 +165,18 @@ def lines(
         else {"color": "#777777", "ecolor": "#CCCCCC", "zorder": 0}
     )
     for index, each in enumerate(panels):
-        here = np.flatnonzero(panel == index)
-        points = np.stack(np.broadcast_arrays(x[cells[here, m]], fitted[:, here]), axis=-1)
+        here, at = (
+            np.flatnonzero(panel == index),
+            on_scale(each, "y", rps._problem.measure.is_ratio),
+        )
+        points = np.stack(np.broadcast_arrays(x[cells[here, m]], at(fitted[:, here])), axis=-1)
         joined = (np.diff(labels[:, here]) == 0) & (np.diff(home[here]) == 0)
         segments = np.stack([points[:, :-1], points[:, 1:]], axis=2)[joined]
         each.add_collection(LineCollection(list(segments), colors=BLUE, alpha=alpha, linewidths=2))
         each.scatter(*points.reshape(-1, 2).T, 60, BLUE, marker="_", alpha=alpha)
         here = here[occupied[here]]
-        each.errorbar(x[cells[here, m]], means[here], errors[here], fmt="o", ms=3, lw=0.8, **dots)
+        reach = np.abs(at(means[here] + np.outer([-1, 1], errors[here])) - at(means[here]))
+        each.errorbar(x[cells[here, m]], at(means[here]), reach, fmt="o", ms=3, lw=0.8, **dots)
         if len(x) <= 12:
             slant = 30 * (inches(design.features[m].names) * len(x) > 2.5)
             each.set_xticks(x, design.features[m].names, rotation=slant, **AS_TYPED)

@@ -20,7 +20,8 @@ from rps_jax._analyses.cells import means
 from rps_jax._analyses.reading import Reading
 from rps_jax._base.arrays import ratio
 from rps_jax._base.errors import CannotShowError
-from rps_jax._base.words import listed, rounded
+from rps_jax._base.words import listed
+from rps_jax._findings.figures import Figures
 from rps_jax._results.partition import Partition
 from rps_jax._study.feature import Feature
 from rps_jax.plot._canvas import AS_TYPED, axes, each_arm, inches
@@ -52,6 +53,7 @@ def estimates(
         heatmap.draw(panel, each)
     figure = panels[0].figure
     bar = figure.colorbar(heatmap.colours, ax=list(panels), shrink=min(1, 3 / (rows * height)))
+    heatmap.name_ticks(bar.ax.yaxis)
     bar.set_label(textwrap.fill(rps._problem.subject, 40), **AS_TYPED)
     if heatmap.left_out:
         figure.supxlabel(
@@ -130,7 +132,15 @@ class Heatmap:
         self.colours = ScalarMappable(
             norm, colormaps["RdBu_r" if centred else "viridis"].with_extremes(bad="#E8E8E8")
         )
-        self._precision = (high - low) / 4
+        self._figures = Figures(rps._problem.measure)
+        self._precision = max((high - low) / 4, 0.3 * self._figures.is_ratio)
+
+    def name_ticks(self, axis: Any) -> None:
+        """Of the scale of colours, on which logarithms are named by their ratios."""
+        if self._figures.is_ratio:
+            reach = float(self.colours.norm.vmax or 1)
+            ticks = np.linspace(-reach, reach, 5)
+            axis.set_ticks(ticks, [self._figures.number(each, reach) for each in ticks])
 
     @functools.cached_property
     def panels(self) -> list[Panel]:
@@ -187,7 +197,7 @@ class Heatmap:
         if np.isnan(values).mean() > 0.5:
             return
         value = float(np.average(np.nan_to_num(values), weights=(rows + 1e-9) * ~np.isnan(values)))
-        words = rounded(value, self._precision)
+        words = self._figures.number(value, self._precision)
         words = words if rows.any() else f"({words})"
         room = np.array(inside.shape) / panel.values.shape * (self._height, _WIDTH)
         upright = room[1] < inches([words], 8)

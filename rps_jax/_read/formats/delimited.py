@@ -80,9 +80,9 @@ class _Text:
             layouts, key=lambda d: (layouts[d][0].found, d != " ", len(layouts[d][0].names))
         )
         header, rows = layouts[self._delimiter]
-        further = margins.further_headers(rows)
+        names, further = margins.whole_header(header.names, rows)
         self._skipped, self._sample = header.row + 1 + further, rows[further:]
-        self._names = ["", *header.names] if _has_row_names(header, self._sample) else header.names
+        self._names = ["", *names] if _has_row_names(header, self._sample) else names
         self._dialect = dataclasses.replace(dialect, delimiter=self._delimiter)
 
     def table(self) -> Table:

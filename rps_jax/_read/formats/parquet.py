@@ -9,6 +9,7 @@ import pandas as pd
 
 from rps_jax._base import checks
 from rps_jax._read.dialect import Dialect
+from rps_jax._read.formats import lakes
 from rps_jax._read.formats.file import File, numbered
 from rps_jax._read.header import Wanted
 from rps_jax._read.table import Table
@@ -29,13 +30,24 @@ def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
 
 
 def read_folder(path: Path, wanted: Wanted, dialect: Dialect) -> Table:
-    """Of parts, as Spark writes them."""
-    parquet = checks.require("pyarrow.parquet", "arrow")
+    """Of parts, as Spark and polars write them, perhaps under folders named `key=value`."""
+    parquet, arrow = (checks.require(name, "arrow") for name in ("pyarrow.parquet", "pyarrow"))
+    files, parts = lakes.live_files(path), []
+    keys = [lakes.keys(file.relative_to(path)) for file in files]
     with File(str(path), io.BytesIO).blamed("a folder of Parquet files"):
-        parts = parquet.ParquetDataset(path)
-        header = parts.schema.names
-        columns = [header[p] for p in wanted.places(header)] if wanted.all_in(header) else None
-        found = parts.read(columns)
+        for file, own in zip(files, keys):
+            with parquet.ParquetFile(file) as reader:
+                names = reader.schema_arrow.names
+                header = [*names, *(key for key in own if key not in names)]
+                used = (
+                    [header[p] for p in wanted.places(header)] if wanted.all_in(header) else header
+                )
+                parts.append(reader.read([name for name in used if name in names]))
+        found = arrow.concat_tables(parts, promote_options="permissive")
+    by_file = pd.DataFrame(keys).drop(columns=found.column_names, errors="ignore")
+    for key, values in by_file.items():
+        column = lakes.typed(values).repeat([part.num_rows for part in parts])
+        found = found.append_column(key, arrow.array(column, from_pandas=True))
     return _table(found, wanted, dialect)
 
 

@@ -9,15 +9,20 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._base import checks
+from rps_jax._read import dates
 from rps_jax._read.dialect import Dialect
 from rps_jax._read.formats.file import File
-from rps_jax._read.formats.labels import labelled
+from rps_jax._read.formats.labels import labelled, warn_of_lost_dates
 from rps_jax._read.header import Wanted
 from rps_jax._read.table import Table
 
+_CODE = ("CLO", "ENV", "PROM", "LANG", "SPECIAL", "BUILTIN", "BCODE", "EXTPTR", "S4", "NAMESPACE")
+
 
 def holds(file: File) -> bool:
-    return bool(re.match(rb"RD[XAB][23]\n|X\n\x00\x00\x00[\x02\x03]", file.start))
+    return bool(
+        re.match(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}\r?\n", file.start)
+    )
 
 
 def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
@@ -25,6 +30,7 @@ def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
     complete = [name for name, frame in frames.items() if wanted.all_in(list(frame.columns))]
     file.only(complete, "table")
     frame = frames[(complete or list(frames))[0]]
+    warn_of_lost_dates(frame.attrs.pop("lost", {}), list(frame.columns), wanted)
     return labelled(frame, frame.attrs.pop("labels", {}), wanted, dialect)
 
 
@@ -32,8 +38,8 @@ def tables(file: File) -> dict[str, pd.DataFrame]:
     rdata = checks.require("rdata", "stats")
     constructors = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": _dates("D"),
-        "POSIXct": _dates("s"),
+        "Date": _dates(86_400),
+        "POSIXct": _dates(1),
         "integer64": _long_integers,
         "haven_labelled": _labelled,
         "haven_labelled_spss": _labelled,
@@ -47,8 +53,7 @@ def tables(file: File) -> dict[str, pd.DataFrame]:
         parsed = rdata.parser.parse_data(
             file.read(), extension=".rda" if file.start.startswith(b"RD") else ".rds"
         )
-        content = rdata.conversion.convert(parsed, constructors)
-    named = content if isinstance(content, dict) else {"": content}
+        named = _converted(rdata, parsed, constructors)
     frames = {
         str(k): v.rename(columns=str) for k, v in named.items() if isinstance(v, pd.DataFrame)
     }
@@ -57,25 +62,37 @@ def tables(file: File) -> dict[str, pd.DataFrame]:
     return frames
 
 
-def _dates(unit: str) -> Any:
-    def construct(values: Any, attributes: Mapping[str, Any]) -> Any:
-        numbers: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
-        in_range = (
-            np.abs(numbers) * (86400 if unit == "D" else 1) < 9e9
-        )  # R's dates may be infinite
-        found = pd.to_datetime(np.where(in_range, numbers, np.nan), unit=unit)
+def _converted(rdata: Any, parsed: Any, constructors: Mapping[str, Any]) -> Mapping[Any, Any]:
+    """By name. Code, such as a workspace's functions, is passed over: it is never a table."""
+    kinds = rdata.parser.RObjectType
+    code = {getattr(kinds, name, None) for name in _CODE}
+
+    class Converter(rdata.conversion.SimpleConverter):  # type: ignore[misc,name-defined]
+        def _convert_next(self, data: Any) -> Any:
+            is_code = getattr(data, "info", None) is not None and data.info.type in code
+            return None if is_code else super()._convert_next(data)
+
+    content = Converter(constructors).convert(parsed)
+    return content if isinstance(content, dict) else {"": content}
+
+
+class _Annotated(NamedTuple):
+    values: Any
+    labels: dict[Any, str]
+    lost: int = 0  # dates
+
+
+def _dates(unit: int) -> Any:
+    def construct(values: Any, attributes: Mapping[str, Any]) -> _Annotated:
+        found, lost = dates.of_seconds(unit * np.ma.filled(np.ma.asarray(values, float), np.nan))
         zone = str(next(iter(attributes.get("tzone", [""]))))
-        return (found.tz_localize("UTC").tz_convert(zone) if zone else found).array
+        found = found.tz_localize("UTC").tz_convert(zone) if zone else found
+        return _Annotated(found, {}, lost)
 
     return construct
 
 
-class _Labelled(NamedTuple):
-    values: pd.Series
-    labels: dict[Any, str]
-
-
-def _labelled(values: Any, attributes: Mapping[str, Any]) -> _Labelled:
+def _labelled(values: Any, attributes: Mapping[str, Any]) -> _Annotated:
     """As haven keeps them. What they declare to be missing is missing, as R's `is.na` has it."""
     column = pd.Series(_column(values, len(values)))
     missing = column.isin(np.ravel(attributes.get("na_values", ())))
@@ -83,7 +100,7 @@ def _labelled(values: Any, attributes: Mapping[str, Any]) -> _Labelled:
         missing |= column.between(*np.ravel(attributes["na_range"]))
     labels: Any = attributes.get("labels")
     names = next(iter(labels.coords.values())).values if hasattr(labels, "coords") else ()
-    return _Labelled(column.mask(missing), dict(zip(np.ravel(labels).tolist(), map(str, names))))
+    return _Annotated(column.mask(missing), dict(zip(np.ravel(labels).tolist(), map(str, names))))
 
 
 def _long_integers(values: Any, attributes: Mapping[str, Any]) -> Any:
@@ -99,15 +116,15 @@ def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.Data
     )
     rows = abs(int(names[1])) if is_count else len(names)
     frame = pd.DataFrame({name: _column(values, rows) for name, values in columns.items()})
-    frame.attrs["labels"] = {
-        str(name): v.labels for name, v in columns.items() if isinstance(v, _Labelled)
-    }
+    annotated = {str(name): v for name, v in columns.items() if isinstance(v, _Annotated)}
+    frame.attrs["labels"] = {name: each.labels for name, each in annotated.items()}
+    frame.attrs["lost"] = {name: each.lost for name, each in annotated.items()}
     return frame
 
 
 def _column(values: Any, rows: int) -> Any:
     """A matrix or a table within the frame becomes lists, which are refused only if used."""
-    if isinstance(values, _Labelled):
+    if isinstance(values, _Annotated):
         return values.values.array
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values

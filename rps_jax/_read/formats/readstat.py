@@ -2,15 +2,17 @@
 
 import io
 import re
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from rps_jax._base import checks
+from rps_jax._read import dates
 from rps_jax._read.dialect import Dialect, option
 from rps_jax._read.formats.file import File
-from rps_jax._read.formats.labels import labelled
+from rps_jax._read.formats.labels import labelled, warn_of_lost_dates
 from rps_jax._read.header import Wanted
 from rps_jax._read.table import Table
 
@@ -20,6 +22,8 @@ _READERS = {
     rb"HEADER RECORD\*{7}LIB": ("read_xport", "a SAS transport file"),
     rb"(?s).{456,480}SPSSPORT": ("read_por", "an SPSS portable file"),
 }
+_DATE_FORMAT = re.compile(r"DATE|YMDHMS|DDMMYY|MMDDYY|YYMMDD|8601D[AT]")
+_SPSS_1970, _SAS_1970 = 12_219_379_200, 315_619_200  # seconds after their own origins
 
 
 def holds(file: File) -> bool:
@@ -33,7 +37,16 @@ def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
 
     def load(encoding: str | None) -> tuple[pd.DataFrame, Any]:
         options = {} if reader == "read_por" else {"encoding": encoding}
-        frame, about = getattr(pyreadstat, reader)(io.BytesIO(file.read()), **options)
+
+        def part(**more: Any) -> Any:
+            return getattr(pyreadstat, reader)(io.BytesIO(file.read()), **options, **more)
+
+        try:
+            frame, about = part()
+        except OverflowError:  # a date that Python has no place for
+            frame, about = part(disable_datetime_conversion=True)
+            lost = _convert_dates(frame, about.original_variable_types, is_spss="SPSS" in kind)
+            warn_of_lost_dates(lost, list(frame.columns), wanted)
         return frame, about
 
     with file.blamed(f"{kind} in its encoding (see {option('encoding')})"):
@@ -60,6 +73,19 @@ def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
         }
         labels = {column: known[name] for column, name in used.items() if name in known} | labels
     return labelled(frame, labels, wanted, dialect)
+
+
+def _convert_dates(
+    frame: pd.DataFrame, formats: Mapping[str, str | None], *, is_spss: bool
+) -> dict[Hashable, int]:
+    """In place. Gives how many each column has lost. SPSS counts seconds; SAS's dates are days."""
+    lost: dict[Hashable, int] = {}
+    for name, form in formats.items():
+        if form and _DATE_FORMAT.search(form) and frame[name].dtype.kind == "f":
+            unit = 1 if is_spss or re.search("TIME|DT", form) else 86_400
+            seconds = unit * frame[name].to_numpy() - (_SPSS_1970 if is_spss else _SAS_1970)
+            frame[name], lost[name] = dates.of_seconds(seconds)
+    return lost
 
 
 def _catalogues(file: File) -> list[Path]:

@@ -35,7 +35,8 @@ def read(file: File, wanted: Wanted, dialect: Dialect) -> Table:
     file.only([name for name, header in headers.items() if wanted.all_in(header.names)], "sheet")
     name = max(headers, key=lambda name: headers[name].found)
     header, rows = headers[name], sheets[name].to_python(False)
-    first = header.row + 1 + margins.further_headers(rows[header.row + 1 :][:200])
+    names, further = margins.whole_header(header.names, rows[header.row + 1 :][:200])
+    header, first = header._replace(names=names), header.row + 1 + further
 
     def place(row: int) -> str:
         return f"row {row + 1} of sheet {name!r}"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,8 @@ from rps_jax._search.frontier import Tree, exhaust
 from rps_jax._search.nodes import LEAF, Nodes
 from rps_jax._search.solutions import Solutions
 from rps_jax._search.task import Scoring, SufficientStats
+
+_LARGEST = sys.float_info.max  # padding is infinite
 
 
 class DenseTree(Tree):
@@ -30,13 +33,16 @@ class DenseTree(Tree):
         return self._scoring.floor([self._stats]) + self._scoring.price.per_pool
 
     def roots(self, solutions: Solutions) -> Nodes:
-        return self._from(0)
+        return self._from(0) if self._stats.cap else self._after(0, solutions)
 
     def width(self, nodes: Nodes, solutions: Solutions) -> int:
         return 1
 
     def expand(self, nodes: Nodes, solutions: Solutions) -> Nodes:
-        first, count = int(nodes.depth[0]), len(self._enumeration)
+        return self._after(int(nodes.depth[0]), solutions)
+
+    def _after(self, first: int, solutions: Solutions) -> Nodes:
+        count = len(self._enumeration)
         if first >= count and not self._long[first - count]:  # every table was long
             solutions.add(self._scoring.uncut([self._stats]))
             return self._from(first + 1)
@@ -54,9 +60,9 @@ class DenseTree(Tree):
         return self._from(following)
 
     def _from(self, first: int) -> Nodes:
-        path, one = np.zeros((1, self._stats.grid.bytes), np.uint8), np.ones(1, int)
-        rest = Nodes(path, self.floor * one, one, first * one)
-        return rest if first < len(self._enumeration) + len(self._long) else rest[:0]
+        left = int(first < len(self._enumeration) + len(self._long))
+        path, ones = np.zeros((left, self._stats.grid.bytes), np.uint8), np.ones(left, int)
+        return Nodes(path, np.full(left, self.floor if left else 0.0), ones, first * ones)
 
     @functools.cached_property
     def _long(self) -> list[tuple[int, ...]]:
@@ -67,14 +73,14 @@ def _keep(scored: Scored, solutions: Solutions) -> int:
     """Add a table's wanted Σs to the solutions, and count them."""
     (family, table, scores), goal = scored, solutions.goal
     if goal.surcharge is None:
-        best = np.flatnonzero(scores == scores.min())[:1]  # argmin would copy a read-only array
-        solutions.note(scores[best], family.sigmas(table, best)[1])
-        places = np.flatnonzero(scores <= min(solutions.highest, np.finfo(float).max))
+        lowest = float(scores.min())
+        highest = lowest + goal.slack + solutions.margin(lowest + goal.slack)
+        places = np.flatnonzero(scores <= min(solutions.highest, highest, _LARGEST))
         if goal.top and len(places) > goal.top:
             last = np.partition(scores[places], goal.top - 1)[goal.top - 1]
             places = places[scores[places] <= last + solutions.margin(last)]
     else:
-        places = np.flatnonzero(scores <= min(solutions.highest, np.finfo(float).max))
+        places = np.flatnonzero(scores <= min(solutions.highest, _LARGEST))
         pools = family.pools(table)[places]
         solutions.note(scores[places], pools)
         places = places[scores[places] <= solutions.limit(pools)]

@@ -1,6 +1,8 @@
 """Scoring a profile's small tables on the devices, and remembering what each came to."""
 
+import bisect
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,7 +11,7 @@ import jax
 import numpy as np
 
 from rps_jax._base import tuning
-from rps_jax._base.arrays import bucket, strides
+from rps_jax._base.arrays import bucket
 from rps_jax._kernels.loops import Chunking
 from rps_jax._runtime.devices import Devices, is_repaid, pad
 from rps_jax._search.enumeration import tables
@@ -32,24 +34,32 @@ class Scored(NamedTuple):
     scores: np.ndarray  # infinite for padding
 
 
+class Ready(NamedTuple):
+    """The one table of a profile without a cap, scored together with others."""
+
+    scored: Scored
+    census: Census
+
+
 class Enumeration:
     """Tables are numbered family by family."""
 
-    def __init__(self, stats: SufficientStats, scoring: Scoring, devices: Devices) -> None:
-        self.stats, self.scoring, self.devices = stats, scoring, devices
+    def __init__(
+        self, stats: SufficientStats, scoring: Scoring, devices: Devices, ready: Ready | None = None
+    ) -> None:
+        self.stats, self.scoring, self.devices, self._ready = stats, scoring, devices, ready
         speed = len(devices.devices) * (tuning.ACCELERATED if devices.wide else 1)
         self.plan = tables.plan(stats, scoring, devices.monitor.memory, speed * tuning.CAPPED_WORK)
-        self._firsts = np.cumsum([0, *(family.count for family in self.plan.dense)])
+        self._firsts = [0, *itertools.accumulate(family.count for family in self.plan.dense)]
         # What is known of each table: a `Census`, or only a lower bound and no mass, or NaN.
-        self._known = np.full((len(self), 3), np.nan)
-        self._is_scored, self._lowest = np.zeros(len(self), bool), math.inf
+        self._known = np.array([ready.census]) if ready else np.full((len(self), 3), np.nan)
+        self._is_scored, self._lowest = np.full(len(self), bool(ready)), math.inf
         self._margin = (tuning.NEGLIGIBLE + math.log(stats.sigmas)) / scoring.eta
         # Unless that is cheap, tables that only add to the coverage wait until it is asked for.
-        self.is_costly = self.plan.work(stats) > speed * tuning.EAGER_CENSUS
-        self._shared: dict[int, dense.Factors] = {}
+        self.is_costly = bool(stats.cap) and self.plan.work(stats) > speed * tuning.EAGER_CENSUS
 
     def __len__(self) -> int:
-        return int(self._firsts[-1])
+        return self._firsts[-1]
 
     @property
     def is_counted(self) -> bool:
@@ -60,9 +70,8 @@ class Enumeration:
         while first < len(self) and not self.is_counted:
             first, _ = self.step(first, -math.inf, counting=True)
         lowest, at_cap, _ = self._known.min(0, initial=np.inf).tolist()
-        return Census(
-            lowest, at_cap, float(np.logaddexp.reduce(self._known[:, 2], initial=-np.inf))
-        )
+        log_mass = float(np.logaddexp.reduce(self._known[:, 2], initial=-np.inf))
+        return Census(lowest, at_cap if at_cap < self.scoring.ceiling else math.inf, log_mass)
 
     def every_table(self) -> Iterator[Scored]:
         first = 0
@@ -93,8 +102,10 @@ class Enumeration:
         A table is scored only if its bound leaves it some chance of that, or when `counting` of
         adding to the mass.
         """
-        place = int(np.searchsorted(self._firsts, first, "right")) - 1
-        family, offset = self.plan.dense[place], int(self._firsts[place])
+        if self._ready:
+            return 1, [self._ready.scored] * bool(check_losses(self._known[:, 0])[0] <= limit)
+        place = bisect.bisect(self._firsts, first) - 1
+        family, offset = self.plan.dense[place], self._firsts[place]
         known = self._known[offset : offset + family.count]
         pending = np.arange(first - offset, min(first - offset + 2**16, family.count))
         reach = max(limit, self._lowest + self._margin) if counting or not self.is_costly else limit
@@ -109,9 +120,7 @@ class Enumeration:
                 bounds[near] = self._bounds(family, some, sums, np.flatnonzero(near), leading)
         hopeful = bounds <= reach
         fresh = np.isnan(known[some, 0])
-        known[some[fresh]] = np.column_stack(
-            [bounds, *np.full((2, len(some)), [[np.inf], [-np.inf]])]
-        )[fresh]
+        known[some[fresh], 0], known[some[fresh], 1:] = bounds[fresh], (np.inf, -np.inf)
         if not hopeful.any():
             return following, []
         scores, censuses = self._score(family, some, sums, np.flatnonzero(hopeful))
@@ -139,13 +148,9 @@ class Enumeration:
     def _sums(self, family: Family, some: np.ndarray) -> tuple[jax.Array | np.ndarray, np.ndarray]:
         """The tables' sums, and a lower bound on each one's scores."""
         stats, (per_loss, per_pool, per_pair) = self.stats, self.scoring.price
-        steps = strides([kind.shape.levels for kind in family.kinds])
         unbounded = np.full(len(some), -np.inf)
         if stats.cap is None:
-            sums = np.zeros((1, family.size.levels, stats.totals.shape[1]))
-            levels = np.column_stack([each.levels(stats.cells) for each in family.factors(0)])
-            sums[0, levels @ steps] = stats.totals
-            return sums, unbounded
+            return family.filled(stats)[None], unbounded
         # One size for all the families, which then share this kernel.
         size, cells = np.max(
             [(self._batch(each), each.size.levels) for each in self.plan.dense], axis=0
@@ -155,7 +160,7 @@ class Enumeration:
             dense.marginals,
             (pad(family.chosen[some] + numbers, size), np.arange(size) < len(some)),
             *self._rows,
-            steps.astype(np.int32),
+            family.strides.astype(np.int32),
             cells=cells,
             rule=self.scoring.rule,
             chunking=self._chunking,
@@ -201,16 +206,19 @@ class Enumeration:
         return bounds - self.scoring.rounding(bounds)
 
     def _factors(self, family: Family) -> tuple[dense.Factors, ...]:
-        for kind in family.kinds if self.stats.cap else ():
-            if kind.first not in self._shared:
-                self._shared[kind.first] = self.devices.share(kind.arrays)
-        return tuple(self._shared.get(kind.first, kind.arrays) for kind in family.kinds)
+        return tuple(kind.on(self.devices) for kind in family.kinds)
 
     def _score(
         self, family: Family, some: np.ndarray, sums: jax.Array | np.ndarray, which: np.ndarray
     ) -> tuple[jax.Array, jax.Array]:
         size, scoring = self._batch(family), self.scoring.within(self.stats.grid.size)
-        batch = family.chosen[some[which]], which.astype(np.int32), np.ones(len(which), bool)
+        prices = np.full((len(which), 4), [*scoring.price, scoring.eta])
+        batch = (
+            family.chosen[some[which]],
+            which.astype(np.int32),
+            np.ones(len(which), bool),
+            prices,
+        )
         shape = tuple(kind.shape for kind in family.kinds), scoring.rule
         is_light = family.count * family.size.rows <= tuning.DENSE_LIGHT and not is_repaid(
             shape, len(which) * family.size.rows / tuning.DENSE_REPAID
@@ -220,8 +228,6 @@ class Enumeration:
             [pad(column, size) for column in batch],
             sums,
             self._factors(family),
-            scoring.price,
-            scoring.eta,
             rule=scoring.rule,
             by_size=bool(scoring.price.per_pair),
             chunking=self._chunking,

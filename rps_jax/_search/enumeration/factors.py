@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import linalg
 from rps_jax._base import tuning
 from rps_jax._base.arrays import power_of_four, strides
 from rps_jax._geometry.grid import Grid
+from rps_jax._runtime.devices import Devices
 from rps_jax._search.enumeration.kernels.dense import Factors
 
 
@@ -97,17 +98,24 @@ class Factor:
         return np.hstack(each_holds), linalg.block_diag(*each_uses), ranks
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Kind:
     """Factors that are padded to one shape."""
 
     factors: tuple[Factor, ...]
     first: int  # the number of the first, among all the profile's factors
     shape: Shape
+    _copies: dict[Hashable, Factors] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def arrays(self) -> Factors:
         return Factors(*map(np.stack, zip(*(each.padded(self.shape) for each in self.factors))))
+
+    def on(self, devices: Devices) -> Factors:
+        """Its `arrays`, which are copied there only once."""
+        if devices.devices not in self._copies:
+            self._copies[devices.devices] = devices.share(self.arrays)
+        return self._copies[devices.devices]
 
     def count(self, size: int) -> int:
         """Of the `choices`."""
@@ -132,9 +140,8 @@ class Kind:
         return [size if free else max(1, len(f.places)) for f, free in zip(self.factors, uncut)]
 
 
-@functools.lru_cache(maxsize=64)
-def whole(grid: Grid) -> tuple[Kind, ...]:
-    """The axes of the one table that holds every Σ."""
+def whole(grid: Grid, *, pads: bool = True) -> tuple[Kind, ...]:
+    """The axes of the one table that holds every Σ. If it `pads`, small grids share a kernel."""
     groups: list[list[int]] = [[]]
     for place in range(len(grid.axes)):
         joined = Grid(tuple(grid.axes[at] for at in (*groups[-1], place)))
@@ -152,7 +159,7 @@ def whole(grid: Grid) -> tuple[Kind, ...]:
         Shape(*(max(n, power_of_four(size)) for n, size in zip(least + least[1:], shape)))
         for shape in shapes
     ]
-    if max(map(math.prod, zip(*padded))) <= tuning.DENSE_PADDED:
+    if pads and max(map(math.prod, zip(*padded))) <= tuning.DENSE_PADDED:
         shapes = padded
     ranked = (dataclasses.replace(each, rank=1 + rank) for rank, each in enumerate(factors))
     return tuple(Kind((each,), at, shape) for at, (each, shape) in enumerate(zip(ranked, shapes)))

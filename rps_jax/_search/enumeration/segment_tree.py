@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rps_jax._base import tuning
-from rps_jax._kernels.scoring import Price
+from rps_jax._kernels.scoring import Price, Sized
 from rps_jax._runtime.devices import Devices
 from rps_jax._search import float32
 from rps_jax._search.enumeration.kernels import segments
@@ -87,7 +87,8 @@ class SegmentTree(Tree):
     ) -> Nodes:
         """Bound nodes that score at least `inherited` plus their pools' price.
 
-        Only the `refined` ones have a new finest descendant, so only they need the kernel.
+        Only the `refined` ones have a new finest descendant, so only they need the kernel,
+        unless a new cut may leave a pool too small.
         """
         grid, undecided = self._grid, self._depth >= depth
         pieces = grid.pieces(cuts)
@@ -101,7 +102,7 @@ class SegmentTree(Tree):
         more = pools + pools // widest
         done = ~(inherited + per_pool * more <= solutions.limit(more)) | ~undecided.any()
         done &= (pieces[:, np.unique(grid.bit_axis[undecided & ~self._ordered])] == 1).all(1)
-        worthwhile = refined & self._scoring.rule.monotone
+        worthwhile = (refined | isinstance(self._scoring.rule, Sized)) & self._scoring.rule.monotone
         worthwhile &= grid.pools(cuts | undecided) <= self._padding.capacities[-1]
 
         inner, leaves = alive & ~done & worthwhile, alive & done

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rps_jax._base import tuning
+from rps_jax._base.arrays import strides
 from rps_jax._base.errors import TooLargeError
 from rps_jax._base.words import large
 from rps_jax._geometry.grid import Grid
@@ -44,12 +45,28 @@ class Family:
     def factors(self, table: int) -> list[Factor]:
         return [kind.factors[at] for kind, at in zip(self.kinds, self.chosen[table])]
 
+    @functools.cached_property
+    def strides(self) -> np.ndarray:
+        return strides([kind.shape.levels for kind in self.kinds])
+
+    def filled(self, stats: SufficientStats) -> np.ndarray:
+        """[cells, S] the sums of a profile without a cap, as its one table holds them."""
+        sums = np.zeros((self.size.levels, stats.totals.shape[1]))
+        sums[stats.cells @ self._steps] = stats.totals
+        return sums
+
+    @functools.cached_property
+    def _steps(self) -> np.ndarray:
+        """[A] from one level of each axis to the next, in the first table."""
+        units = np.eye(len(self.factors(0)[0].grid.axes), dtype=int)
+        return np.column_stack([each.levels(units) for each in self.factors(0)]) @ self.strides
+
     def fewest_pools(self, tables: np.ndarray, first: int = 0) -> np.ndarray:
         """[tables] that their axes from the `first` on make. Only one factor may stay uncut."""
         may_stay = np.array([kind.first == 0 for kind in self.kinds]) & (self.chosen[tables] == 0)
         return 2.0 ** (~may_stay[:, first:]).sum(1)
 
-    @property
+    @functools.cached_property
     def leading(self) -> list[int]:
         """How many axes each bound in turn scores, as far as that repays its compiling."""
         work, axes = self.count * self.size.rows, len(self.kinds)
@@ -121,8 +138,9 @@ class Plan(NamedTuple):
         return sum(each) + tuning.DENSE_SCORES * float(sum(subsets))
 
 
-def whole(grid: Grid) -> Family:
-    return Family(factors.whole(grid))
+@functools.lru_cache(maxsize=64)
+def whole(grid: Grid, *, pads: bool = True) -> Family:
+    return Family(factors.whole(grid, pads=pads))
 
 
 def plan(stats: SufficientStats, scoring: Scoring, memory: float, most_work: float) -> Plan:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rps_jax._base import tuning
 from rps_jax._base.arrays import segment_sums, strides
-from rps_jax._kernels.scoring import pool_coefficients
+from rps_jax._kernels.scoring import BARRED, pool_coefficients
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.process import one_blas_thread
 from rps_jax._search.nodes import LEAF, Nodes
@@ -66,7 +66,8 @@ class Descent:
             pairs = math.prod(each @ each for each in others) * (edge - edge[:, None]) ** 2
             price = per_pool * math.prod(map(len, others)) - per_pair * pairs
             band = 2 * int(np.diff(edges[m]).max()) + tuning.DESCENT_REACH
-            edges[m] = cheapest(table.losses(place, band) + share * price)
+            costs = table.losses(place, band) + share * price
+            edges[m] = cheapest(costs + BARRED * table.barred(place) if share >= 1 else costs)
         sums = table.collapsed({place: edges[m]}).sums
         return self._leaf(edges, sums.reshape(len(sums), -1))
 

@@ -129,8 +129,11 @@ class _Rules:
             self._fine, self._forced = [table.losses(m, band) for m, band in enumerate(bands)], []
         forced = [np.flatnonzero(~domain.spanned) for domain in self._domains]
         if self._counts and list(map(len, forced)) != list(map(len, self._forced)):
-            self._forced = forced
-            self._coarse = [own.losses(m, 2 * bands[m]) for m, own in table.all_but_one(forced)]
+            self._forced, self._coarse = forced, []
+            for m, own in table.all_but_one(forced):
+                self._coarse.append(own.losses(m, 2 * bands[m]))
+                edges, allowed = self._domains[m].edges, self._domains[m].allowed
+                self._domains[m] = Domain(edges, allowed & ~own.barred(m))
 
     def _undominated(self, m: int) -> Tilings:
         """Without what one cut more, or one fewer, would improve by more than the slack."""
@@ -138,7 +141,7 @@ class _Rules:
         if not self._counts or math.isinf(slack := goal.slack + self._margin):
             return Tilings(allowed, fine)
         coarse, count, is_balanced = self._coarse[m], self._counts[m], self._table.is_balanced
-        if goal.surcharge is None and not self._table.scoring.has_barrier:  # they may bar a cut
+        if goal.surcharge is None and math.isinf(self._table.scoring.ceiling):  # they may bar a cut
             start, end = np.nonzero(allowed)
             apart = (coarse[start] + coarse.T[end]).min(1)
             gain = (coarse if is_balanced else fine)[start, end] - apart

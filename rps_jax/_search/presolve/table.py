@@ -11,6 +11,7 @@ import numpy as np
 from rps_jax._base import tuning
 from rps_jax._base.arrays import ratio
 from rps_jax._kernels.loops import Chunking
+from rps_jax._kernels.scoring import Sized, unsized
 from rps_jax._models.gaussian import SquaredError
 from rps_jax._runtime.devices import Devices
 from rps_jax._search.presolve import kernels
@@ -31,7 +32,8 @@ class Table:
         sums = np.zeros((stats.totals.shape[1], stats.grid.cells))
         sums[:, np.ravel_multi_index(tuple(stats.cells.T), stats.grid.shape)] = stats.totals.T
         sums = sums.reshape(-1, *stats.grid.shape)
-        return cls(sums, scoring, devices, scoring.rule == SquaredError() and _is_product(sums[0]))
+        is_balanced = unsized(scoring.rule) == SquaredError() and _is_product(sums[0])
+        return cls(sums, scoring, devices, is_balanced)
 
     @staticmethod
     def suits(stats: SufficientStats, devices: Devices) -> bool:
@@ -73,16 +75,33 @@ class Table:
         levels = self.shape[axis]
         if self.is_balanced:
             return self.scoring.price.per_loss * self._balanced_losses(axis)
-        lines = self.sums.reshape(len(self.sums), math.prod(self.shape[:axis]), levels, -1)
-        lines, band = lines.transpose(2, 0, 1, 3).reshape(levels, len(lines), -1), min(band, levels)
+        rule = self.scoring.rule
+        lines = self._lines(axis, slice(rule.statistics if isinstance(rule, Sized) else None))
+        band = min(band, levels)
         if lines.size * band <= tuning.UNCOMPILED_LINES:
-            by_length = kernels.interval_losses(lines, rule=self.scoring.rule, band=band)
+            by_length = kernels.interval_losses(lines, rule=unsized(rule), band=band)
         else:
             by_length = self._launched(lines, band)
         length, start = np.nonzero(np.add.outer(np.arange(band), np.arange(levels)) < levels)
         losses = np.full((levels + 1, levels + 1), np.inf)
         losses[start, start + length + 1] = check_losses(np.asarray(by_length)[length, start])
         return self.scoring.price.per_loss * losses
+
+    def barred(self, axis: int) -> np.ndarray:
+        """[L + 1, L + 1] whether some pool of the slab between two edges has too few rows."""
+        levels, rule = self.shape[axis], self.scoring.rule
+        barred = np.zeros((levels + 1, levels + 1), bool)
+        if isinstance(rule, Sized):
+            lines = self._lines(axis, slice(None)).swapaxes(0, 1)
+            for start in range(levels):
+                barred[start, start + 1 :] = rule.is_short(lines[:, start:].cumsum(1)).any(1)
+        return barred
+
+    def _lines(self, axis: int, statistics: slice) -> np.ndarray:
+        """[L, S, X]"""
+        sums, levels = self.sums[statistics], self.shape[axis]
+        lines = sums.reshape(len(sums), math.prod(self.shape[:axis]), levels, -1)
+        return lines.transpose(2, 0, 1, 3).reshape(levels, len(sums), -1)
 
     def _launched(self, lines: np.ndarray, band: int) -> np.ndarray:
         """In sheets of a few shapes, so that a grid which collapses compiles little."""
@@ -98,7 +117,7 @@ class Table:
             (sheets, np.ones(len(sheets), bool)),
             each=4 * sheets[0].nbytes,
             chunks=4,
-            rule=self.scoring.rule,
+            rule=unsized(self.scoring.rule),
             band=min(height, next(size for size in tuning.SHEET_LEVELS if size >= band)),
             chunking=Chunking(None if devices.wide else 1),
             code="summing",

@@ -151,18 +151,19 @@ class Chains:
     def _tabulate(self, surcharge: np.ndarray) -> Moves:
         on, k = np.array(self._block.switches, object), len(self._places)
         varying = [m for m in range(max(on).bit_length()) if len({s >> m & 1 for s in on}) > 1]
-        on = np.array([sum((s >> m & 1) << i for i, m in enumerate(varying)) for s in on], np.int32)
+        # These only choose which profiles move together, so past 30 controls some may share a bit.
+        folded = [sum({(s >> m & 1) << i % 30 for i, m in enumerate(varying)}) for s in on]
         beside = np.zeros((k, k), bool)
         for low, high in adjacent(on.tolist()):
             beside[low, high] = True
-        within = on[:, None] & on == on[:, None]
+        within = (on[:, None] & on == on[:, None]).astype(bool)
         chances = np.zeros((k, self._padding.extent.axes))
         for row, stats, at in zip(chances, self._block.profile_stats, self._places):
             row[at] = [min(axis.bits, 8) for axis in stats.grid.axes]
         chances = chances.cumsum(1) / chances.sum(1, keepdims=True).clip(1)
         leads = beside.T[:, :, None] & within[:, None]
         return Moves(
-            on,
+            np.array(folded, np.int32),
             chances,
             beside | beside.T,
             within & ~np.eye(k, dtype=bool),

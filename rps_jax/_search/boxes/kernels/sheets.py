@@ -23,7 +23,7 @@ from rps_jax._geometry.grid import Grid
 from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.axes import intervals, recursion
 from rps_jax._kernels.loops import in_chunks
-from rps_jax._kernels.scoring import Price, Rule, finite_or_nan, minimum, pool_costs
+from rps_jax._kernels.scoring import Price, Rule, finite_or_nan, minimum, pool_costs, unsized
 from rps_jax._search.boxes.kernels import boxes
 
 LANES = 8  # boxes in a tile
@@ -156,7 +156,8 @@ def _sheet(
 ) -> Array:
     """[L, S, X], [X] cells at one level, [J, X] -> [I, X]"""
     axis, longest = band
-    cost = functools.partial(pool_costs, price=price, rule=rule)
+    # A band bounds a long piece by its parts, which may be too small to be pools themselves.
+    cost = functools.partial(pool_costs, price=price, rule=unsized(rule) if longest else rule)
     if axis.ordered and (longest or axis.levels > tuning.SHORT_AXIS):
         costs = _by_length(totals.swapaxes(0, 1), cells, cost, longest or axis.levels)
     else:

@@ -88,10 +88,9 @@ def scores(
     chosen: Array,
     which: Array,
     real: Array,
+    prices: Array,
     tables: Array,
     factors: tuple[Factors, ...],
-    price: Price,
-    eta: Array,
     *,
     rule: Rule,
     by_size: bool,
@@ -99,13 +98,16 @@ def scores(
 ) -> tuple[Array, Array]:
     """For `tables[which]`, whose axes are the `chosen` [B, k] factors: all scores, [B, R₁ ⋯ Rₖ].
 
+    `prices` [B, 4] are each one's `Price` and its eta.
+
     Also [B, 3]: the lowest, the lowest that cuts on every axis, and log Σ exp(−eta · score). Rows
     that do not go together score infinity. `by_size` says whether a pool's cells affect its price.
     """
     chex.assert_shape(chosen, (len(real), len(factors)))
     chex.assert_rank(tables, 3)
 
-    def score(table: tuple[Array, Array]) -> tuple[Array, Array]:
+    def score(table: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        price, eta = Price(*table[2][:3]), table[2][3]
         holds, uses, shares, ranks = _picked(factors, table[0])
         filled = math.prod(map(len, holds))
         sums = contract(tables[table[1], :filled], holds).reshape(tables.shape[2], -1)
@@ -119,7 +121,7 @@ def scores(
         mass = jnp.log(jnp.exp(eta * (lowest - found)).sum()) - eta * lowest
         return found.ravel(), jnp.stack([lowest, fullest, mass])
 
-    return chunking.each(score, real, (chosen, which))
+    return chunking.each(score, real, (chosen, which, prices))
 
 
 def _picked(factors: tuple[Factors, ...], chosen: Array) -> list[tuple[Array, ...]]:

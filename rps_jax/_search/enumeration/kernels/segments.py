@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 
 from rps_jax._kernels import sigmas
 from rps_jax._kernels.arrays import Array
 from rps_jax._kernels.loops import Chunking
-from rps_jax._kernels.scoring import Price, Rule, summed_loss
+from rps_jax._kernels.scoring import BARRED, Price, Rule, Sized, summed_loss
 from rps_jax._kernels.sigmas import GridArrays
 
 
@@ -41,26 +42,35 @@ def bounds(
     exact_in_float32 = capacity is not None and capacity <= 2**24
     indicators = cells.indicators.astype(jnp.float32 if exact_in_float32 else jnp.float64)
 
-    def loss(pools: Array) -> Array:
+    def numbered(pools: Array) -> tuple[Array, int]:
         segments = pools if capacity else jnp.searchsorted(jnp.sort(pools), pools)
-        count = capacity or len(pools)
-        return summed_loss(cells.totals, segments.astype(jnp.int32), segments=count, rule=rule)
+        return segments.astype(jnp.int32), capacity or len(pools)
+
+    def loss(pools: Array) -> Array:
+        segments, count = numbered(pools)
+        return summed_loss(cells.totals, segments, segments=count, rule=rule)
+
+    def filled(pools: Array) -> Array:
+        assert isinstance(rule, Sized)
+        return jnp.sum(~rule.is_short(jax.ops.segment_sum(cells.totals, *numbered(pools)).T))
 
     def bound(coarsest: Array, finest: Array, real: Array) -> Array:
         coarse, fine = sigmas.tilings(sigmas.unpack(jnp.stack([coarsest, finest])), layout)
-        pools = sigmas.assign_pools(fine, indicators, layout)
-        losses = chunking.each(loss, real, pools)
-        return price.per_loss * losses + _penalty(coarse, fine, layout, price, losses.dtype)
+        losses = chunking.each(loss, real, sigmas.assign_pools(fine, indicators, layout))
+        undecided = (coarse != fine).any(-1) & ~layout.ordered  # its levels may yet join any piece
+        pools = sigmas.piece_counts(coarse).astype(losses.dtype).prod(-1)
+        squares = _squares(coarse, undecided, layout, losses.dtype)
+        bounds = price.per_loss * losses + (price.per_pool * pools - price.per_pair * squares)
+        if not isinstance(rule, Sized):
+            return bounds
+        # Cutting a pool that has too few rows only makes more of them.
+        enough = chunking.each(filled, real, sigmas.assign_pools(coarse, indicators, layout))
+        return bounds + BARRED * ((enough < pools) & ~undecided.any(-1))
 
     return chunking.map(bound, real, coarsest, finest, real)
 
 
-def _penalty(coarse: Array, fine: Array, layout: GridArrays, price: Price, dtype: Any) -> Array:
-    """Both the number of pools and the sum of their squared sizes are products over the axes."""
+def _squares(coarse: Array, undecided: Array, layout: GridArrays, dtype: Any) -> Array:
+    """The most that the pools' squared sizes can add up to. It is a product over the axes."""
     squares = (sigmas.piece_sums(coarse, jnp.ones((), dtype), layout) ** 2).sum(-1)
-    undecided = (coarse != fine).any(-1) & ~layout.ordered  # its levels may yet join any piece
-    squares = jnp.where(undecided, layout.levels.astype(dtype) ** 2, squares).prod(-1)
-    return (
-        price.per_pool * sigmas.piece_counts(coarse).astype(dtype).prod(-1)
-        - price.per_pair * squares
-    )
+    return jnp.where(undecided, layout.levels.astype(dtype) ** 2, squares).prod(-1)
