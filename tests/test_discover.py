@@ -67,7 +67,7 @@ def test_bins_and_levels_ignore_the_outcome():
                 RAW.assign(score=y), "score", ["age", "clinic", "enrolled"], max_features=1
             )
         )
-        for y in (RAW.score, RAW.age**2 + RAW.sleep)
+        for y in (RAW.score, RAW.age + 20 * RAW.sleep)
     )
     assert (one["bins"], one["levels"]) == (other["bins"], other["levels"])
     assert "'other'" in one["levels"]
@@ -94,7 +94,7 @@ def test_words_among_numbers_are_missing_values(from_file, tmp_path):
     rps = rps_jax.discover(data, "score")
     blanked = frame.assign(bmi=frame.bmi.mask(refused))
     same_sets(rps, rps_jax.discover(blanked, "score"), blanked)
-    assert "numbers of bmi, these are read as missing: 'Refused'" in " ".join(rps.summary().split())
+    assert "values of bmi, these are read as missing: 'Refused'" in " ".join(rps.summary().split())
     assert "Refused" in arguments(rps)["read"]
 
 
@@ -108,8 +108,8 @@ def test_a_small_study_is_not_adjusted_away():
 
 def test_durations_are_not_taken_for_identifiers():
     frame = FEW[["active", "score"]].assign(wait=pd.to_timedelta(FEW.index, "h"))
-    with pytest.warns(UserWarning, match="'wait' is left out.*durations"):
-        rps_jax.discover(frame, "score")
+    frame["wait"] = frame.wait.sample(frac=1, random_state=0).to_numpy()
+    assert "wait" in rps_jax.discover(frame, "score").importance()["feature"].tolist()
     few = frame.assign(wait=pd.to_timedelta(4 ** (FEW.index % 5), "h"))
     same_sets(
         rps_jax.discover(few, "score", ["wait"], alpha=None),

@@ -40,6 +40,7 @@ def test_without_an_estimate_of_noise_the_outcomes_variance_is_used(frame):
 
 
 @pytest.mark.parametrize("unit", [0.1, 1e7 / 3])
+@pytest.mark.filterwarnings("ignore:The score's terms")
 def test_perfect_fits_score_zero(unit):
     rps = fit(FRAME.assign(y=unit * FRAME.x0), penalty=0, eta=1, epsilon=0)
     assert rps.scores.tolist() == [0] * 8
@@ -62,7 +63,7 @@ def test_rows_left_out_are_counted_and_change_nothing():
         "zero weight": 1,
     }
     assert rps.scores.tolist() == fit(weights="w").scores.tolist()
-    assert "200 used, 4 left out" in str(rps)
+    assert "4 rows of 204 were left out" in rps.summary()
 
 
 def test_bins_are_closed_on_the_right():
@@ -157,7 +158,8 @@ MISTAKES = [
     ({"data": FRAME.assign(y=FRAME.y * 1e200)}, "Rescale"),
     ({"data": FRAME.assign(w=-FRAME.w), "weights": "w"}, "negative"),
     ({"data": FRAME.assign(x0=[[1]] * 200)}, "holds lists"),
-    ({"data": FRAME.to_numpy()}, "data= must be a DataFrame"),
+    ({"data": FRAME.to_numpy()}, "Its columns are 'x0'"),
+    ({"data": 5}, "data= must be a DataFrame"),
     ({"data": {"x0": [1, 2], "y": [1]}}, "one length"),
     ({"features": ["x0", "w"]}, "'w' has 200 distinct values.*bins="),
     ({"weights": FRAME.w}, "one column's name"),

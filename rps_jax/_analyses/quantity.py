@@ -187,7 +187,8 @@ class Quantity:
     def average(self, values: np.ndarray) -> np.ndarray:
         """[R] -> [rows] skipping NaN."""
         parts = (np.nan_to_num(values), ~np.isnan(values))
-        return ratio(*(np.bincount(self.row, self.weight * p, len(self.keys)) for p in parts))
+        total, weight = (np.bincount(self.row, self.weight * p, len(self.keys)) for p in parts)
+        return ratio(total, weight)
 
 
 class _Step(NamedTuple):

@@ -30,9 +30,7 @@ def table(
         tested = problem.scored.sample if problem.searched and own is None else sample
         about, sums = tested.about_groups(group, count), tested.pooling(group, count)
         known = np.flatnonzero(~np.isnan(direct["estimate"] + tested.estimates(sums)))
-        totals = (
-            np.bincount(level, each, count) for each in (weight * np.nan_to_num(fitted), weight)
-        )
+        total = np.bincount(level, weight * np.nan_to_num(fitted), count)
         columns = {
             "feature": [feature.name] * count,
             "level": pd.Series(feature.levels, dtype=object),
@@ -40,7 +38,7 @@ def table(
             **direct,
             "p": about.test_alike(sums[known]) if len(known) <= _MOST_TESTED else np.nan,
             "p_adjusted": adjusted[feature.name],
-            "pooled": ratio(*totals),
+            "pooled": ratio(total, np.bincount(level, weight, count)),
         }
         parts.append(pd.DataFrame(columns))
     frame = pd.concat(parts, ignore_index=True)

@@ -23,14 +23,14 @@ from rps_jax._show.outcomes import Overview
 from rps_jax._show.summary import Summary
 
 _DEMO = """\
-One fitted model tells one story, though others fit about as well. Here the best one is wrong, and
-the truth is among the others, as {rank} of {size}.
+One fitted model tells one story, though others fit about as well. In this small study the best
+one is wrong, and the truth is among the others, as number {rank} of {size}.
 
 This is the paper's simulation of four doses each of amoxicillin and ibuprofen, with {rows} patients
 for each combination. In truth only amoxicillin matters: {truth}.
 
 """
-_DEMO_ROWS, _DEMO_SEED = 20, 0
+_DEMO_ROWS, _DEMO_SEED = 3, 1  # a draw in which the best partition is not the truth
 
 
 def run(flags: argparse.Namespace) -> str:
@@ -89,10 +89,11 @@ def _demo() -> tuple[Any, str]:
     study = simulate.two_drugs(per_cell=_DEMO_ROWS, seed=_DEMO_SEED)
     rps = fit(study.table, **study.columns)
     rank = rps.assess(study.truth["pool"]).rank
+    assert rank, "the demo's study no longer shows what it says"
     means = study.truth.groupby("amoxicillin")["mean"].first()
     return rps, _DEMO.format(
         truth=f"its means are {', '.join(f'{mean:g}' for mean in means)}",
-        rank="none" if rank is None else f"number {rank + 1}",
+        rank=rank + 1,
         size=len(rps),
         rows=_DEMO_ROWS,
     )

@@ -120,9 +120,10 @@ class Raw:
                 dates = pd.DatetimeIndex(self.values)
                 found = edges.of_dates(dates[seen], counts[seen], bins, dates)
             return Choice(len(found) - 1 + has_missing, "binned", "bins", found)
-        strays, order = [], self.values if self.kind == "ordered" else in_order(self.values)
-        if order is None and (found := with_strays(self.values)):
-            strays, order = found
+        strays: list[Any] = []
+        order = self.values if self.kind == "ordered" else in_order(self.values)
+        if order is None and (apart := with_strays(self.values)):
+            strays, order = apart
         if order:
             sizes = counts[[self.values.index(value) for value in order]]
             runs = (

@@ -74,4 +74,4 @@ def _is_function(codes: np.ndarray, values: np.ndarray) -> bool:
         return False
     # A strong cause parts the outcome's values too, but it leaves a gap between them.
     gaps, distinct = np.diff(values[order])[steps > 0], np.diff(np.unique(values))
-    return bool(gaps.min() > 0 and gaps.max() <= _WIDE_GAP * np.median(distinct))
+    return bool(gaps.min() > 0 and np.median(gaps) <= _WIDE_GAP * np.median(distinct))

@@ -80,7 +80,8 @@ class Instrumented(Measure):
             bend = first.value**2 - critical * first.se**2
             middle = (first.value * reduced.value - critical * covariance) / bend
             squared = middle**2 - (reduced.value**2 - critical * reduced.se**2) / bend
-            middle, reach = np.where(bend <= 0, [[0], [np.inf]], [middle, np.sqrt(squared.clip(0))])
+            middle = np.where(bend <= 0, 0, middle)
+            reach = np.where(bend <= 0, np.inf, np.sqrt(squared.clip(0)))
             return {
                 "estimate": self.common + self.unit * effect,
                 "se": self.unit * np.sqrt(variance.clip(0)) / np.abs(first.value),

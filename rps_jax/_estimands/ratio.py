@@ -222,7 +222,7 @@ class _Model:
         own = _Fit(
             self._scores(rows, mean, centred, origin, solution[:, 1:], rank), predictor, centred
         )
-        is_finite = (np.abs(solution[:, 1:]) * self._range < _SEPARATED).all(1)
+        is_finite = (np.abs(solution[:, 1:]) * self._range).max(1, initial=0) < _SEPARATED
         needed = self._summed(level) * is_finite[:, None, None]
         return self._finished(evidence.plain_samples(own.scores), own, needed)
 
@@ -247,7 +247,7 @@ class _Model:
 
     def _are_finite(self, group: np.ndarray) -> np.ndarray:
         """[groups, D] whether both sides of each effect have events."""
-        has = (self._summed(group) > 0).all(2)
+        has: np.ndarray = self._summed(group).min(2) > 0
         return has[:, 1:] & has[:, :1] if self._arms else has
 
     def _fitted(

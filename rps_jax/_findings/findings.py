@@ -88,7 +88,8 @@ class Findings:
         if (overlap := evidence.overlap) is None or (evidence.curves and evidence.measure.is_ratio):
             return None  # the mean of censored times says nothing
         sums = (each[:, self.problem.pairs[0][1]] for each in (overlap.total, overlap.mass))
-        return ratio(*(np.bincount(group, each, count) for each in sums))
+        total, weight = (np.bincount(group, each, count) for each in sums)
+        return ratio(total, weight)
 
     @functools.cached_property
     def gradual(self) -> Gradual | None:

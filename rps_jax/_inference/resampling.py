@@ -142,8 +142,8 @@ class Splits:
     def _null(self) -> np.ndarray:
         """[K] from the origin."""
         moments = self.sample.moments
-        sums = (np.bincount(self._home, each) for each in (moments.total, moments.weight))
-        return np.nan_to_num(ratio(*sums))[self._home]
+        total, weight = (np.bincount(self._home, each) for each in (moments.total, moments.weight))
+        return ratio(total, weight, 0)[self._home]
 
     @functools.cached_property
     def _observed(self) -> np.ndarray:

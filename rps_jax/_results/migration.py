@@ -160,7 +160,7 @@ def _dispersion(sums: Content, noise: Content) -> Dispersion:
     if plain is None:
         plain = noise["inflation"] * float(moments.error.sum()) / degrees if degrees else 0.0
     fallback = noise.get("outcome") or moments.squares / (moments.n - 1) or math.ulp(1.0)
-    others = map(noise.get, ("clusters", "by_feature", "collinearity"))
+    others: list[Any] = [noise.get(name) for name in ("clusters", "by_feature", "collinearity")]
     return Dispersion(plain, fallback, degrees, noise["inflation"], *others)
 
 

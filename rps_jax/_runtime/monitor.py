@@ -193,7 +193,8 @@ class Monitor:
 @contextlib.contextmanager
 def counting(total: int, unit: str, progress: bool | None) -> Iterator[Callable[[], None]]:
     """One progress bar for many searches. Call what it gives after each."""
-    due, done, bars = time.perf_counter() + _quiet_for(progress), itertools.count(1), []
+    due, done = time.perf_counter() + _quiet_for(progress), itertools.count(1)
+    bars: list[Any] = []
 
     def advance() -> None:
         count = next(done)

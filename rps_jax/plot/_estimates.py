@@ -138,7 +138,7 @@ class Heatmap:
     def name_ticks(self, axis: Any) -> None:
         """Of the scale of colours, on which logarithms are named by their ratios."""
         if self._figures.is_ratio:
-            reach = float(self.colours.norm.vmax or 1)
+            reach = float(np.max(self.colours.norm.vmax or 1))
             ticks = np.linspace(-reach, reach, 5)
             axis.set_ticks(ticks, [self._figures.number(each, reach) for each in ticks])
 

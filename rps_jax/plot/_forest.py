@@ -96,11 +96,8 @@ def subgroups(
     table, problem = rps.subgroups(features), rps._problem
     if len(table) > 2 * _MOST_ROWS:
         raise CannotShowError(f"The plot would have {len(table):,} rows. Name fewer features=.")
-    figures, lines, y = (
-        Figures(problem.measure),
-        [("", "Rows", "Estimate (95% CI)", "p", "Adjusted")],
-        [],
-    )
+    figures, y = Figures(problem.measure), []
+    lines: list[tuple[str, ...]] = [("", "Rows", "Estimate (95% CI)", "p", "Adjusted")]
     for name, levels in table.groupby("feature", sort=False):
         feature = rps._design.features[rps._design.index(name, "features")]
         lines.append((str(name), "", "", *map(p_value, levels.iloc[0][["p", "p_adjusted"]])))

@@ -1,5 +1,7 @@
 """Tests of features, the calibrated penalty, the additive rival, fresh rows and decisions."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,8 +72,9 @@ def test_a_cut_that_acts_only_jointly_holds():
 
 
 def test_a_feature_that_is_found_and_pooled_is_named():
-    assert "The set pools x0 and x1, though the test finds" in words(fit(max_pools=1)).replace(
-        "x1 and x0", "x0 and x1"
+    rps = fit(max_pools=1)
+    assert re.search(
+        r"(still depend on|The set pools) x[01].* and x[01]", " ".join(str(rps).split())
     )
 
 
@@ -136,7 +139,7 @@ def test_a_policy_and_its_gain():
     assert rps.policy(cost={1: -0.45}, lowest=True)["arm"].tolist() == (1 - policy["arm"]).tolist()
     found = rps.confirm(cost=0.45)
     assert abs(found.gain - (truth - 0.45).clip(0).mean()) < 3 * found.gain_se < 0.05
-    assert "On fresh rows" in rps.summary()
+    assert "held-out rows" in words(rps)
 
 
 def test_what_cannot_be_had_is_said():

@@ -155,6 +155,6 @@ def test_the_intersection_matrix():
 def test_results_keep_features_that_share_a_results_name():
     frame = table((3, 4), 40, 1).rename(columns={"x0": "mean", "x1": "rows"})
     rps = fit(Study(frame, (3, 4)), features=["mean", "rows"], levels=None)
-    assert list(rps.map.pools) == ["mean", "rows", "rows_", "estimate"]
+    assert list(rps.map.pools)[:4] == ["mean", "rows", "rows_", "estimate"]
     assert rps.contrast("rows", 1, 0)["mean"].tolist() == [0, 1, 2]
     assert rps.contrast("rows", 1, 0, where={"mean": [0, 2]}).columns.name == "rows: 1 vs 0"

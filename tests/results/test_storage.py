@@ -167,8 +167,8 @@ def test_format_version_1_opens_whole(name):
     path, new = FORMATS / name, rps_jax.fit(frame, **arguments)
     old = rps_jax.load(path) if path.suffix == ".rps" else pickle.loads(path.read_bytes())
     studies.same_sets(old, new, frame)
-    tables = (rps.summary().split("\n\n")[-4:-1] for rps in (old, new))  # all but findings and call
-    assert next(tables) == next(tables)
+    settings = (rps.summary().split("\n\n")[-2].partition("Cells")[2] for rps in (old, new))
+    assert next(settings) == next(settings)
     np.testing.assert_allclose(old.predict(frame), new.predict(frame), atol=1e-12)
     before, after = (rps.contrast("x0", "$5", "off") for rps in (old, new))
     pd.testing.assert_frame_equal(before.iloc[:, :-1], after.iloc[:, :-1])

@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import socket
@@ -38,6 +39,7 @@ def test_chosen_devices_are_used():
 
 
 HOST = """
+import itertools
 import json, sys, jax
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1],
                            cluster_detection_method="deactivate")
@@ -117,5 +119,31 @@ def test_the_sampler_runs_on_the_gpu_that_found_the_set(monkeypatch):
     rps = fit(MERGED, devices=[jax.devices()[-1]])
     monkeypatch.setattr(whole, "local_devices", lambda: gpus)
     with mock.patch.object(whole, "_budgeted") as budgeted:
-        rps._posterior._sample((0,))
+        rps._posterior._sampled((0,))
     budgeted.assert_called_once_with(gpus[-1:])
+
+
+@pytest.mark.filterwarnings("ignore:The search met")
+@pytest.mark.parametrize("kernel", ["segments", "boxes", "presolve"])
+def test_hosts_whose_clocks_differ_launch_the_same_kernels(kernel):
+    """One run gives what the hosts agreed on. Another, on a faster clock, is told just that."""
+    study, agreed = Study(table((6, 5, 4), 200, 1), (6, 5, 4), penalty=0.002), []
+
+    def launches(tick, gather):
+        clock = (tick * turn for turn in itertools.count())
+        with (
+            mock.patch("time.perf_counter", clock.__next__),
+            mock.patch("jax.experimental.multihost_utils.process_allgather", gather),
+            mock.patch.object(hardware, "Monitor", lambda **k: Monitor(**k | {"many_hosts": True})),
+            mock.patch.object(Devices, "launch", autospec=True, side_effect=Devices.launch) as spy,
+        ):
+            rps = fit(study, kernel, 2, top=50, time_limit=3, partial=True)
+        assert not rps.complete
+        return [call.args[1].__name__ for call in spy.call_args_list]
+
+    def recorded(value):
+        agreed.append(np.array([value]))
+        return agreed[-1]
+
+    assert launches(0.1, recorded) == launches(0.003, lambda _: agreed.pop(0))
+    assert not agreed

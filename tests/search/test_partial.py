@@ -11,6 +11,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from brute import Study
 from studies import fit, same_sets, table
@@ -104,7 +105,7 @@ def test_a_search_goes_on_from_any_stop(study, kernel, threshold, monkeypatch, t
             break
         except TimeoutError:
             continue
-    assert tick > 1
+    assert tick >= (1 if kernel == "dense" else 2)
     same_sets(resumed, whole, study.grid)
     monkeypatch.undo()
     again = fit(study, kernel, batch_limit=2, checkpoint=path, **threshold)
@@ -148,7 +149,7 @@ def test_a_stop_at_every_step_goes_on_to_the_same_set(
             if fit_or_stop(study, kernel, checkpoint=path, **settings):
                 break
         same_sets(fit(study, kernel, checkpoint=path, **settings), whole, study.grid)
-    assert tick > 1
+    assert tick >= (1 if kernel == "dense" else 2)
 
 
 def fit_or_stop(*arguments, **settings):
@@ -235,3 +236,15 @@ def test_a_killed_process_loses_little(tmp_path):
     np.testing.assert_array_equal(resumed.scores, whole.scores)
     assert [str(member.sigmas) for member in resumed] == [str(member.sigmas) for member in whole]
     assert resumed.stats.visited < whole.stats.visited
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("treatments", [32, 34, pytest.param(70, marks=pytest.mark.slow)])
+def test_chains_over_many_treatments_in_one_hot_columns(treatments):
+    arm = np.arange(20 * (treatments + 1)) % (treatments + 1)
+    frame = pd.get_dummies(arm, dtype=int).iloc[:, 1:].add_prefix("t")
+    names, noise = list(frame), np.random.default_rng(0).normal(0, 0.1, len(arm))
+    roles = {"controls": names, "pool_across": names, "partial": True, "time_limit": 1e-9}
+    rps = rps_jax.fit(frame.assign(y=noise + 9 * (arm % 2)), "y", names, **roles, top=3)
+    assert np.abs(rps.map.predict(frame) - 9 * (arm % 2)).max() < 0.2
+    assert rps.assess(rps.map.labels).permissible

@@ -28,6 +28,11 @@ def report(tmp_path_factory):
         browser.close()
 
 
+def unfold(page):
+    for heading in page.locator("details:not([open]) > summary").element_handles():
+        heading.click()
+
+
 def numbers(page, selector):
     return [
         float(value or "nan")
@@ -41,6 +46,7 @@ def test_filters_give_pythons_numbers(report):
     page.on("request", lambda request: requests.append(request.url))
     page.on("pageerror", lambda error: errors.append(error))
     page.goto(address)
+    unfold(page)
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
 
     def name(cut):
@@ -80,6 +86,8 @@ def test_the_page_reads_without_scripts(report):
     rps, browser, address = report
     page = browser.new_context(java_script_enabled=False).new_page()
     page.goto(address)
+    assert not page.is_visible("#estimates")
+    unfold(page)
     assert all(name in page.inner_text("body") for name in NAMES)
     assert not page.is_visible("#controls")
     shown = list(map(float, page.locator("#estimates td:nth-child(2)").all_text_contents()))

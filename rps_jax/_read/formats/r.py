@@ -67,7 +67,7 @@ def _converted(rdata: Any, parsed: Any, constructors: Mapping[str, Any]) -> Mapp
     kinds = rdata.parser.RObjectType
     code = {getattr(kinds, name, None) for name in _CODE}
 
-    class Converter(rdata.conversion.SimpleConverter):  # type: ignore[misc,name-defined]
+    class Converter(rdata.conversion.SimpleConverter):
         def _convert_next(self, data: Any) -> Any:
             is_code = getattr(data, "info", None) is not None and data.info.type in code
             return None if is_code else super()._convert_next(data)

@@ -35,7 +35,7 @@ class Domain:
 
     def trimmed(self) -> tuple[Self, np.ndarray]:
         """Without the edges at which no interval starts or none ends; and those that are kept."""
-        used = self.allowed.any(0) & self.allowed.any(1)
+        used = (self.allowed.sum(0) > 0) & (self.allowed.sum(1) > 0)
         used[[0, -1]] = True
         kept = np.flatnonzero(used)
         return type(self)(self.edges[kept], self.allowed[np.ix_(kept, kept)]), kept

@@ -136,7 +136,7 @@ class PresolveTree(Tree):
         scoring, sums = self._table.scoring, left.table.sums
         holds, uses, cuts = zip(*map(_completions, left.domains, self._grid.shape))
         boxes = contract(np.moveaxis(sums, 0, -1), holds).reshape(len(sums), -1)
-        costs = check_losses(pool_costs(boxes, None, scoring.price, scoring.rule))
+        costs = check_losses(np.asarray(pool_costs(boxes, None, scoring.price, scoring.rule)))
         scores = np.asarray(contract(costs, uses))
         pools = functools.reduce(np.multiply.outer, (1 + each.sum(1) for each in cuts)).ravel()
         solutions.note(scores, pools)
