@@ -17,6 +17,7 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import rps_jax
+from rps_jax import arrays
 from rps_jax._base import tuning
 from rps_jax._cli.benchmark import suite
 from rps_jax._runtime import hardware
@@ -81,8 +82,33 @@ def largest_launches() -> dict[str, tuple[Any, Any, int]]:
                     rps_jax.fit(**arguments)
             if name == "merged four":  # a stop at once calls on the chains
                 rps_jax.fit(**arguments, partial=True, time_limit=1e-9)
+            if name == "large grid":  # only a larger one compiles its sheets
+                with mock.patch.object(tuning, "UNCOMPILED_LINES", 0):
+                    rps_jax.fit(**arguments)
             print(name, len(rps), file=sys.stderr)
+        x = np.indices((4, 4, 4)).reshape(3, -1).T.repeat(10, axis=0)
+        rps_jax.fit_many(x, np.random.default_rng(0).normal(size=(len(x), 64)))
     return found
+
+
+def public_kernels() -> dict[str, tuple[Any, Any, int]]:
+    """Each of `rps_jax.arrays`, mapped over a thousand outcomes."""
+    levels = (5, 4, 4)
+    x = np.indices(levels).reshape(3, -1).T.repeat(10, axis=0)
+    readings = {
+        "tabulate": lambda cells, bits: cells,
+        "pools": lambda cells, bits: (arrays.pools(bits, levels), arrays.n_pools(bits, levels)),
+        "loss": arrays.loss,
+        "bound": lambda cells, bits: arrays.bound(cells, bits, bits[::-1], 0.01),
+        "losses": lambda cells, bits: arrays.losses(cells),
+        "posterior": lambda cells, bits: arrays.posterior(cells, 0.01, 400.0),
+    }
+
+    def mapped(read: Any) -> Any:
+        return jax.vmap(lambda y, bits: read(arrays.tabulate(x, y, levels), bits), (0, None))
+
+    shapes = jax.ShapeDtypeStruct((1000, len(x)), "f4"), jax.ShapeDtypeStruct((256, 10), bool)
+    return {f"arrays.{name}": (mapped(read), shapes, 1) for name, read in readings.items()}
 
 
 def main() -> None:
@@ -93,7 +119,9 @@ def main() -> None:
         platform="cuda", target_config=target, topology="1x1x1"
     ).devices
     there, rows = NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec()), []
-    for name, (function, arguments, calls) in sorted(largest_launches().items()):
+    for name, (function, arguments, calls) in sorted(
+        (largest_launches() | public_kernels()).items()
+    ):
         with own_settings():
             compiled = (
                 jax.jit(function, in_shardings=there, out_shardings=there)

@@ -1,15 +1,13 @@
 """The measurements. Each job runs in a process of its own, for a true first call."""
 
 import functools
+import importlib
 import itertools
 import json
-import resource
 import statistics
 import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,27 +15,13 @@ import baseline
 import numpy as np
 import pandas as pd
 import problems
+from timing import Record, host_share, peak, timed, warm
 
 import rps_jax
 from rps_jax import simulate
 
-Record = dict[str, Any]
 BASELINE_SECONDS = 10
-HARD_SECONDS = 60
-
-
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
-
-
-def warm(work: Callable[[], Any]) -> float:
-    """The median of up to nine calls, stopping after two seconds."""
-    times: list[float] = []
-    while not times or (len(times) < 9 and sum(times) < 2):
-        times.append(timed(work)[0])
-    return statistics.median(times)
+HARD_SECONDS, EDGE_SECONDS = 60, 20
 
 
 def fits(table: pd.DataFrame, arguments: Record, *, against_baseline: bool = False) -> Record:
@@ -63,11 +47,8 @@ def _baseline(table: pd.DataFrame, arguments: Record, rps: rps_jax.RashomonSet) 
 
 
 def problem(path: str) -> Record:
-    """This job and the next run on the last release too."""
     table, arguments = pd.read_pickle(path)
-    record, host = fits(table, arguments), time.thread_time()
-    seconds, _ = timed(lambda: rps_jax.fit(table, **arguments))
-    return record | {"host": (time.thread_time() - host) / seconds}
+    return fits(table, arguments) | {"host": host_share(lambda: rps_jax.fit(table, **arguments))}
 
 
 def questions(path: str) -> Record:
@@ -84,16 +65,12 @@ def questions(path: str) -> Record:
 def wide(features: int, levels: int, cap: int, rows: int, against_baseline: bool) -> Record:
     study = simulate.trial(levels=[levels] * features, rows=rows, seed=1)
     columns = {"outcome": "y", "features": study.columns["features"], "max_features": cap}
-
-    def search() -> rps_jax.RashomonSet:
-        rps = rps_jax.fit(study.table, **columns)
-        assert rps.coverage is not None
-        return rps
-
-    (first, rps), host = timed(search), time.thread_time()
-    again = timed(search)[0]
-    record = {"first": first, "warm": again, "host": (time.thread_time() - host) / again}
+    first, rps = timed(search := functools.partial(rps_jax.fit, study.table, **columns))
+    again, host = timed(lambda: host_share(search))
+    record = {"first": first, "warm": again, "host": host}
     record |= {"tests": timed(rps.importance)[0], "partitions": rps._posterior.size}
+    if cap < 5:
+        record["coverage"] = timed(lambda: rps.coverage)[0]
     if against_baseline:
         record["baseline"], best = timed(
             lambda: baseline.capped_best(study.table, **columns, penalty=rps.penalty)
@@ -112,17 +89,33 @@ def discover(path: str) -> Record:
     return record | {"seconds": seconds, "reading": reading, "complete": rps.complete}
 
 
-def simulations(kind: str, name: str, runs: int, rows: int = 0) -> Record:
+def simulations(kind: str, name: str, runs: int, rows: int = 0, folder: str = "") -> Record:
     import findings
     import inference
+    import measures
 
     designs = {
         "tests": findings.TESTS,
         "confirmations": findings.CONFIRMATIONS,
         "inference": inference.DESIGNS,
-    }.get(kind)
-    design = designs[name] if designs else functools.partial(findings.predicted, name, rows)
-    return findings.mean(design, runs)
+        "measures": measures.DESIGNS,
+        "accuracy": {name: functools.partial(findings.predicted, name, rows)},
+        "reference": {name: functools.partial(measures.reference, folder, name)},
+    }
+    return findings.mean(designs[kind][name], runs)
+
+
+def edge(features: int, r: int, spread: float, against_baseline: bool) -> Record:
+    """The paper's design with the defaults: 30 rows in a cell, or fewer to keep to 3 million."""
+    per_cell = int(np.clip(3e6 // (r - 1) ** features, 2, 30))
+    study = simulate.planted([r - 1] * features, per_cell, spread=spread, seed=1)
+    limits = {"time_limit": EDGE_SECONDS, "partial": True}
+    seconds, rps = timed(lambda: rps_jax.fit(study.table, **study.columns, **limits))
+    record = {"seconds": seconds, "complete": rps.complete}
+    record["host"] = rps.stats.host_seconds / rps.stats.seconds
+    if against_baseline and rps.complete:
+        record["baseline"] = _baseline(study.table, study.columns, rps)
+    return record
 
 
 def runtime(features: int, r: int, against_baseline: bool) -> Record:
@@ -262,8 +255,8 @@ def csv(path: str) -> Record:
     columns = _rows(1).columns
     wanted = Wanted(("y",), tuple(columns["features"]))
     rps_jax.fit(_rows(10_000).table, **columns)
-    before = _peak()
-    record = {"fit": warm(lambda: rps_jax.fit(path, **columns)), "added_gb": _peak() - before}
+    before = peak()
+    record = {"fit": warm(lambda: rps_jax.fit(path, **columns)), "added_gb": peak() - before}
     readers = {
         "read": lambda: read_table(path, wanted, Dialect()),
         "pandas": lambda: pd.read_csv(path),
@@ -290,14 +283,9 @@ def analyses(folder: str) -> Record:
         }
 
 
-def _peak() -> float:
-    """GB of resident memory, Python and JAX included. macOS counts in bytes, Linux in KiB."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     rps_jax.fit  # noqa: B018 (importing is no part of a first call)
-    record = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
-    print(json.dumps(record | {"peak_gb": _peak()}))
+    module, _, name = sys.argv[1].rpartition(".")
+    record = getattr(importlib.import_module(module or __name__), name)(**json.loads(sys.argv[2]))
+    print(json.dumps(record | {"peak_gb": peak()}))

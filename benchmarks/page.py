@@ -1,11 +1,13 @@
-"""The tables of docs/benchmarks.md, from the results."""
+"""The tables and the picture of docs/benchmarks.md, from the results."""
 
 import functools
 import re
-import statistics
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
 
 Results = dict[str, Any]
 
@@ -20,6 +22,8 @@ def update(results: Results, docs: Path) -> None:
         return f"<!-- {name} -->\n{body}\n<!-- end -->"
 
     page.write_text(re.sub(r"<!-- (\w+) -->.*?<!-- end -->", fill, page.read_text(), flags=re.S))
+    if "edge" in results:
+        _draw_edge(results["edge"], docs / "images" / "edge.png")
 
 
 def _time(seconds: float | None) -> str:
@@ -41,34 +45,88 @@ def _machine(machine: Results) -> str:
 
 
 def _speed(problems: Results) -> str:
-    def both(record: Results, key: str, spell: Any = _time) -> str:
-        return spell(record[key]) + (
-            f" ({spell(record['before'][key])})" if "before" in record else ""
-        )
-
     asked, each = problems["questions"], {k: r for k, r in problems.items() if k != "questions"}
     rows = (
-        [name, both(r, "first"), both(r, "warm"), both(r, "host", "{:.0%}".format)]
-        for name, r in each.items()
-    )
-    text = (
-        f"{asked['count']} ordinary questions, each with its summary, take "
-        f"{both(asked, 'first')} in all,\nand the slowest {both(asked, 'slowest')}. "
-        f"Asked again, they take {both(asked, 'warm')}.\n\n"
-    ) + _table(["problem", "first call", "warm", "host's share"], rows)
-    if "before" not in asked:
-        return text
-    first, warm = (
-        statistics.geometric_mean(r[key] / r["before"][key] for r in each.values())
-        for key in ("first", "warm")
+        [name, _time(r["first"]), _time(r["warm"]), f"{r['host']:.0%}"] for name, r in each.items()
     )
     return (
-        f"{text}\n\nIn the geometric mean, first calls take {first:.2f} of the release's time, "
-        f"and warm ones {warm:.2f}."
-    )
+        f"{asked['count']} ordinary questions, each with its summary, take "
+        f"{_time(asked['first'])} in all, and the slowest {_time(asked['slowest'])}.\n"
+        f"Asked again, they take {_time(asked['warm'])}.\n\n"
+    ) + _table(["problem", "first call", "warm", "host's share"], rows)
 
 
 _cases = _speed
+
+
+def _draw_edge(searches: Results, path: Path) -> None:
+    table, figure = pd.DataFrame(searches.values()), Figure((10, 4.2), layout="constrained")
+    for ax, (signal, own) in zip(figure.subplots(1, 2, sharey=True), table.groupby("signal")):
+        for m, line in own.groupby("M"):
+            done, stopped = line[line.complete], line[~line.complete]
+            [drawn] = ax.loglog(line.R, line.seconds, label=f"M = {m}")
+            ax.plot(done.R, done.seconds, ".", color=drawn.get_color())
+            ax.plot(stopped.R, stopped.seconds, "x", color=drawn.get_color(), markersize=9)
+            ax.plot(line.R, line.baseline.astype(float), ":o", color=drawn.get_color(), mfc="white")
+        ticks = [3, 5, 10, 20, 50, 100, 200, 400]
+        ax.set(title=f"A {signal} signal", xlabel="R", xticks=ticks, xticklabels=ticks)
+        ax.spines[["top", "right"]].set_visible(False)
+    ax.plot([], [], ":o", color="grey", mfc="white", label="baseline")
+    ax.plot([], [], "x", color="grey", label="unfinished")
+    figure.axes[0].set_ylabel("seconds, first call")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def _edge(searches: Results) -> str:
+    table = pd.DataFrame(searches.values()).query("complete").sort_values("R")
+    furthest = table.groupby(["M", "signal"]).last()
+    rows = (
+        [str(m), *(f"{r.R} in {_time(r.seconds)}" for r in each.itertuples())]
+        for m, each in furthest.groupby("M")
+    )
+    return _table(["M", "largest R finished, clear", "weak"], rows)
+
+
+def _arrays(grids: Results) -> str:
+    rows = (
+        [
+            name,
+            _time(loop := r["loop"]["first"]),
+            *(f"{_time(r[key])} ({loop / r[key]:.0f}×)" for key in ("first", "warm")),
+            f"{r['host']:.0%}",
+        ]
+        for name, r in grids.items()
+    )
+    return _table(
+        ["levels", "a loop over `fit`", "`vmap`, first call", "warm", "host's share"], rows
+    )
+
+
+def _many(studies: Results) -> str:
+    rows = (
+        [
+            name,
+            *(f"{_time(r[key])} ({_time(r['loop'][key])})" for key in ("first", "warm")),
+            f"{r['peak_gb']:.2f} ({r['loop']['peak_gb']:.2f})",
+        ]
+        for name, r in studies.items()
+    )
+    return _table(["study", "first call", "warm", "peak GB"], rows)
+
+
+def _reference(measures: Results) -> str:
+    header = ["measure", "error, constant", "error, step", "constant is cut", "step is cut"]
+    rows = (
+        [
+            name,
+            *(f"{r[shape]:.3f} ({r[f'their {shape}']:.3f})" for shape in ("null", "step")),
+            *(f"{r[key]:.1%}" for key in ("null cut", "step cut", "covers")),
+            f"{_time(r['measure'])} ({_time(r['difference'])})",
+        ]
+        for name, r in measures.items()
+    )
+    return _table([*header, "pools cover", "100,000 rows"], rows)
 
 
 def _wide(designs: Results) -> str:
@@ -90,12 +148,13 @@ def _wide(designs: Results) -> str:
             *(_time(r[key]) for key in ("first", "warm")),
             f"{r['host']:.0%}",
             _time(r["baseline"]) if "baseline" in r else "",
+            _time(r["coverage"]) if "coverage" in r else "",
             _time(r["tests"]),
             f"{r['peak_gb']:.1f}",
         ]
         for r in designs.values()
     )
-    return _table([*header, "baseline", "`importance()`", "peak GB"], rows)
+    return _table([*header, "baseline", "`coverage`", "`importance()`", "peak GB"], rows)
 
 
 def _discover(studies: Results) -> str:
@@ -124,7 +183,7 @@ def _rates(columns: dict[str, str], designs: Results) -> str:
 
 
 _tests = functools.partial(_rates, {"p": "smallest `p` under 0.05", "split": "the MAP splits"})
-_inference = functools.partial(
+_inference = _measures = functools.partial(
     _rates,
     {
         "average": "`average_effect`",

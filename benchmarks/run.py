@@ -17,48 +17,48 @@ from typing import Any
 
 import findings
 import inference as crossing
+import measures as scales
 import page
 import pandas as pd
 import problems
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results.json"
-RELEASE = "3ebcdce"
+EDGE = {  # for so many features, the R to try in turn
+    2: (4, 6, 10, 20, 50, 100, 200, 400),
+    3: (4, 6, 10, 20, 30, 50, 70, 100),
+    4: (4, 6, 10, 15, 20, 30, 40),
+    5: (4, 6, 8, 10, 15, 20),
+    7: (3, 4, 5, 6, 8),
+    10: (3, 4, 5),
+    13: (3, 4),
+}
 Rows = Iterator[tuple[str, dict[str, Any]]]
 
 
-def measure(job: str, source: str | None = None, **arguments: Any) -> dict[str, Any]:
-    """`source` is a folder with another copy of the package."""
+def measure(job: str, **arguments: Any) -> dict[str, Any]:
+    """The `job` is a function of jobs.py, or names its own module."""
     command = [sys.executable, str(HERE / "jobs.py"), job, json.dumps(arguments)]
-    environment = os.environ | ({"PYTHONPATH": source} if source else {})
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
-    return dict(json.loads(done.stdout))
+    return dict(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
 
 
-def measured(job: str, problem: Any, *, beside_release: bool = False) -> dict[str, Any]:
-    """A clone without the history has no release to compare with."""
+def measured(job: str, problem: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         pd.to_pickle(problem, path := str(Path(scratch) / "problem"))
-        command, before = ["git", "archive", RELEASE, "rps_jax"], {}
-        if beside_release and (
-            archive := subprocess.run(command, cwd=HERE.parent, capture_output=True).stdout
-        ):
-            subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
-            before = {"before": measure(job, scratch, path=path)}
-        return measure(job, path=path) | before
+        return measure(job, path=path)
 
 
 def speed() -> Rows:
-    yield "questions", measured("questions", problems.questions(), beside_release=True)
+    yield "questions", measured("questions", problems.questions())
     for name, problem in problems.simulated().items():
-        yield name, measured("problem", problem, beside_release=True)
+        yield name, measured("problem", problem)
 
 
 def cases(folder: str) -> Rows:
-    yield "questions", measured("questions", problems.afternoon(folder), beside_release=True)
+    yield "questions", measured("questions", problems.afternoon(folder))
     for name in problems.cases(folder):
-        if name.startswith(("scale/", "pooling/", "reach/")):
-            yield f"`{name}`", measured("problem", problems.case(folder, name), beside_release=True)
+        if name.startswith(("scale/", "pooling/", "reach/", "large/")):
+            yield f"`{name}`", measured("problem", problems.case(folder, name))
 
 
 def wide() -> Rows:
@@ -66,6 +66,7 @@ def wide() -> Rows:
         (30, 5, 2, 10_000, True),
         (30, 5, 3, 10_000, True),
         (30, 5, 4, 10_000, False),
+        (30, 5, 5, 10_000, False),
         (20, 5, 4, 10_000, True),
         (60, 5, 3, 10_000, False),
         (100, 2, 3, 20_000, True),
@@ -78,6 +79,34 @@ def wide() -> Rows:
             str(list(design.values())),
             design | measure("wide", **design, against_baseline=against_baseline),
         )
+
+
+def edge() -> Rows:
+    """Each line of the picture ends at the first search that does not finish."""
+    for signal, spread in (("clear", 2), ("weak", 0.3)):
+        for m, sizes in EDGE.items():
+            goes_on = True
+            for r in sizes:
+                found = measure("edge", features=m, r=r, spread=spread, against_baseline=goes_on)
+                yield f"{signal}, M={m}, R={r}", found | {"signal": signal, "M": m, "R": r}
+                goes_on = found.get("baseline") is not None
+                if not found["complete"]:
+                    break
+
+
+def arrays() -> Rows:
+    for levels in ([4] * 3, [5] * 4):
+        job = functools.partial(measure, "batches.replications", levels=levels, count=1000)
+        yield " × ".join(map(str, levels)), job(is_mapped=True) | {"loop": job(is_mapped=False)}
+
+
+def many(folder: str = "") -> Rows:
+    asked = [("4 × 4 × 4", 1000), ("4 × 4 × 4", 4000), *[("microcredit", 12)] * bool(folder)]
+    for study, count in asked:
+        job = functools.partial(
+            measure, "batches.outcomes", study=study, count=count, folder=folder
+        )
+        yield f"{study}, {count:,} outcomes", job(is_batched=True) | {"loop": job(is_batched=False)}
 
 
 def discover(folder: str) -> Rows:
@@ -106,6 +135,22 @@ def inference() -> Rows:
             for name in crossing.DESIGNS
         }
     )
+
+
+def measures() -> Rows:
+    return simulations(
+        {name: {"kind": "measures", "name": name, "runs": 400} for name in scales.DESIGNS}
+    )
+
+
+def reference(folder: str) -> Rows:
+    designs = {
+        name: {"kind": "reference", "name": name, "runs": 200, "folder": folder}
+        for name in scales.REFERENCE
+    }
+    for name, found in simulations(designs):
+        theirs = dict(zip(("their null", "their step"), scales.REFERENCE[name][-1]))
+        yield name, found | theirs | measure("measures.times", name=name)
 
 
 def confirmations() -> Rows:
@@ -239,38 +284,26 @@ def main() -> None:
         "--only", nargs="*", metavar="SUITE", help="by default, all that can be run"
     )
     flags = parser.parse_args()
-    suites: dict[str, Callable[[], Rows]] = {
-        f.__name__: f
-        for f in (
-            speed,
-            wide,
-            inference,
-            tests,
-            accuracy,
-            confirmations,
-            calibration,
-            runtime,
-            rows,
-        )
-    }
+    timed, simulated = (speed, edge, runtime, wide, arrays, many, rows), (inference, measures)
+    simulated += (tests, accuracy, confirmations, calibration)
+    suites: dict[str, Callable[[], Rows]] = {f.__name__: f for f in (*timed, *simulated)}
     if flags.cases:
-        suites |= {
-            f.__name__: functools.partial(f, flags.cases) for f in (cases, discover, hard, studies)
-        }
+        real = (cases, many, discover, reference, hard, studies)
+        suites |= {f.__name__: functools.partial(f, flags.cases) for f in real}
     if unknown := set(flags.only or ()) - set(suites):
         parser.error(f"no suite {unknown.pop()}; choose from {', '.join(suites)}")
 
-    results = json.loads(RESULTS.read_text()) | {"machine": machine()}
     for suite in suites if flags.only is None else flags.only:
-        results[suite] = {}
+        records = {}
         for name, record in suites[suite]():
-            results[suite][name] = record
+            records[name] = record
             print(suite, name, record, flush=True)
+        results = json.loads(RESULTS.read_text()) | {"machine": machine(), suite: records}
         short = json.loads(
             json.dumps(results), parse_float=lambda text: float(f"{float(text):.3g}")
         )
         RESULTS.write_text(json.dumps(short, indent=1, ensure_ascii=False) + "\n")
-        page.update(short, HERE.parent / "docs")
+    page.update(json.loads(RESULTS.read_text()), HERE.parent / "docs")
 
 
 if __name__ == "__main__":

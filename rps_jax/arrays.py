@@ -79,6 +79,7 @@ def tabulate(
     or an outcome that is not finite is an error; under `jit` or `vmap` it gives NaN.
     """
     levels, x, y = _levels(levels), jnp.asarray(x), jnp.asarray(y)
+    is_weighted = weights is not None
     weights = jnp.ones(y.shape, bool) if weights is None else jnp.asarray(weights)
     if x.shape[1:] != (len(levels),) or not y.shape == weights.shape == x.shape[:1]:
         raise ValueError(
@@ -87,7 +88,7 @@ def tabulate(
         )
     if jnp.issubdtype(x.dtype, jnp.inexact):
         raise TypeError(f"x must hold integer codes, from 0 up, not {x.dtype}.")
-    cells = _tabulate(x, y, weights, _countable(levels))
+    cells = _tabulate(x, y, weights, _countable(levels), is_weighted)
     if not isinstance(cells.mean, jax.core.Tracer) and not jnp.isfinite(cells.mean):
         raise ValueError(
             f"Each code in x must lie from 0 to one less than its levels {levels}, y must be "
@@ -176,11 +177,14 @@ class _Smooth(SquaredError):
         return jnp.stack([jnp.where(totals[0] > 0, totals[0], 1), totals[1]])
 
 
-@_kernel(3)
-def _tabulate(x: jax.Array, y: jax.Array, weights: jax.Array, levels: tuple[int, ...]) -> Cells:
+@_kernel(3, 4)
+def _tabulate(
+    x: jax.Array, y: jax.Array, weights: jax.Array, levels: tuple[int, ...], is_weighted: bool
+) -> Cells:
+    """Without weights, the cells' own do not depend on `y`, and a batch of outcomes shares them."""
     dtype, x = jnp.result_type(y, weights, float), x.astype(int)
     is_valid = ((x >= 0) & (x < np.array(levels))).all(1) & (weights >= 0)
-    is_used = (weights != 0) | (is_valid & jnp.isfinite(y))
+    is_used = (weights != 0) | (is_valid & jnp.isfinite(y) if is_weighted else False)
     weights = jnp.where(is_used & ~is_valid, jnp.nan, weights).astype(
         jnp.promote_types(dtype, "f4")
     )
@@ -188,7 +192,8 @@ def _tabulate(x: jax.Array, y: jax.Array, weights: jax.Array, levels: tuple[int,
     rough = weights @ y  # measuring from here keeps the digits of 1,000 ± 1
     shift = weights @ (y - rough)
     centred = y - rough - shift
-    place = (x * strides(levels).astype(x.dtype)).sum(1)
+    # Given constant codes, XLA would otherwise sum the cells as it compiles, which takes minutes.
+    place = jax.lax.optimization_barrier((x * strides(levels).astype(x.dtype)).sum(1))
     weight, total = (
         jax.ops.segment_sum(each, place, math.prod(levels)).reshape(levels)
         for each in (weights, weights * centred)

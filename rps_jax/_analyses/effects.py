@@ -24,7 +24,7 @@ def average(problem: Problem, target: str, interval: float = 0.95) -> pd.DataFra
     if target not in TARGETS:
         raise ValueError(f"target= must be one of {checks.listing(TARGETS)}, not {target!r}.")
     pair, evidence = problem.pairs[0], problem.evidence
-    if not {(pair, target), (pair[::-1], target)} & evidence.averages.keys():
+    if target == "treated" and all(kind != target for _, kind in evidence.averages):
         raise ValueError(
             "target='treated' needs a treatment with arms, not a dose. A set that was saved in "
             "format 1 or 2 must be fitted again."

@@ -34,9 +34,12 @@ def suite() -> Iterator[tuple[str, dict[str, Any]]]:
     yield "weak signal", planted([9, 9, 9, 9], 0.3)
     yield "weak and long", planted([30, 30], 0.3)
     yield "ten features", planted([3] * 10, 2, per_cell=3)
+    yield "large grid", planted([45, 45, 45], 2, per_cell=10)
+    yield "large pools", planted([5, 5, 5], 0.5, min_rows=200)
     yield "wide", planted([2] * 14, 0.2, per_cell=2, max_pools=16, memory=0.05)
     for name, levels, cap in [
         ("thirty features, three cut", [5] * 30, 3),
+        ("twenty features, four cut", [5] * 20, 4),
         ("sixty binary", [2] * 60, 3),
     ]:
         trial = simulate.trial(levels=levels, rows=10_000, seed=1)

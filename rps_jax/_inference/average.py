@@ -12,7 +12,7 @@ import numpy as np
 from rps_jax._base.arrays import ratio
 from rps_jax._inference import meat, overlap
 from rps_jax._inference.evidence import Evidence
-from rps_jax._inference.sample import Estimate, Sample
+from rps_jax._inference.sample import Sample
 from rps_jax._inference.scores import SINGULAR, Terms, direction, with_baseline
 from rps_jax._nuisance.least_squares import Nuisances
 from rps_jax._study.rows import Rows
@@ -24,16 +24,13 @@ _LEAST_VARIANCE = 0.02  # of a dose, as a share of its mean variance
 
 def added_to(evidence: Evidence, nuisances: Nuisances, y: np.ndarray) -> Evidence:
     """With the average effects on the outcome `y` [rows], for each target and pair of arms."""
-    model, by_rows, averages = _Model(nuisances, y), {}, dict[tuple[Pair, str], Estimate]()
+    model, by_rows, averages = _Model(nuisances, y), {}, dict[tuple[Pair, str], Sample]()
     for pair, sample in evidence.samples.items():
         # Within cells, nothing is extrapolated to one that lacks an arm.
         compared = (sample.moments.weight > 0) | (not sample.sandwich.saturated)
         inside = compared.take(nuisances.rows.places).astype(float)
         by_rows[pair] = model.sample(model.over_rows(pair, inside, inside), nuisances.rows)
-        averages[pair, "all"] = by_rows[pair].overall()
-        if nuisances.known is None:
-            averages[pair, "overlap"] = sample.overall()
-        else:
+        if nuisances.known is not None:
             averages[pair, "overlap"] = model.overall(model.over_overlap(pair))
         for arm, other in (pair, pair[::-1]) if model.has_arms else ():
             targets = inside * model.given[arm], inside * model.chances[arm]
@@ -108,8 +105,9 @@ class _Model:
             target = self._nuisances.variance(self._nuisances.centred[0] ** 2).clip(0)
         return self.over_rows(pair, target, target)
 
-    def overall(self, terms: Terms) -> Estimate:
-        return self.sample(terms, self._rows.regrouped(np.zeros_like(self._rows.places))).overall()
+    def overall(self, terms: Terms) -> Sample:
+        """With all the rows as one cell."""
+        return self.sample(terms, self._rows.regrouped(np.zeros_like(self._rows.places)))
 
     def sample(self, terms: Terms, rows: Rows) -> Sample:
         """From terms whose scores are about 0."""

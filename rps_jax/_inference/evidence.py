@@ -39,7 +39,8 @@ class Evidence:
     samples: Mapping[Pair, Sample]
     dispersion: Dispersion
     arms: ArmSums | None = None  # only until the model has taken them
-    averages: Mapping[tuple[Pair, str], Estimate] = dataclasses.field(default_factory=dict)
+    # By target, those that are not the overall estimates of `by_rows` ("all") or `samples`.
+    averages: Mapping[tuple[Pair, str], Estimate | Sample] = dataclasses.field(default_factory=dict)
     by_rows: Mapping[Pair, Sample] = dataclasses.field(default_factory=dict)  # each row alike
     overlap: Overlap | None = None
     measure: Measure = dataclasses.field(default_factory=Measure)
@@ -82,9 +83,12 @@ class Evidence:
         return dataclasses.replace(self, samples={**self.samples, **samples})
 
     def average(self, pair: Pair, target: str) -> Estimate:
-        if (pair, target) in self.averages:
-            return self.averages[pair, target]
-        return self.averages[pair[::-1], target].negated()
+        if (pair[::-1], target) in self.averages and (pair, target) not in self.averages:
+            return self.average(pair[::-1], target).negated()
+        found = self.averages.get((pair, target))
+        if found is None:
+            found = self.averaging(pair) if target == "all" else self.sample(pair)
+        return found.overall() if isinstance(found, Sample) else found
 
 
 def _compared(samples: Mapping[Pair, Sample], pair: Pair) -> Sample:

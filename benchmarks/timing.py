@@ -1,0 +1,37 @@
+"""The clock, and the memory in use."""
+
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+Record = dict[str, Any]
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def warm(work: Callable[[], Any]) -> float:
+    """The median of up to nine calls, stopping after two seconds."""
+    times: list[float] = []
+    while not times or (len(times) < 9 and sum(times) < 2):
+        times.append(timed(work)[0])
+    return statistics.median(times)
+
+
+def host_share(work: Callable[[], Any]) -> float:
+    """This thread's time, over the time on the wall."""
+    start = time.thread_time()
+    seconds, _ = timed(work)
+    return (time.thread_time() - start) / seconds
+
+
+def peak() -> float:
+    """GB of resident memory, Python and JAX included. macOS counts in bytes, Linux in KiB."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
