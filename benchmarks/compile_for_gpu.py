@@ -93,8 +93,8 @@ def largest_launches() -> dict[str, tuple[Any, Any, int]]:
 
 def public_kernels() -> dict[str, tuple[Any, Any, int]]:
     """Each of `rps_jax.arrays`, mapped over a thousand outcomes."""
-    levels = (5, 4, 4)
-    x = np.indices(levels).reshape(3, -1).T.repeat(10, axis=0)
+    levels = (5, 5, 4, 4)
+    x = np.indices(levels).reshape(4, -1).T.repeat(10, axis=0)
     readings = {
         "tabulate": lambda cells, bits: cells,
         "pools": lambda cells, bits: (arrays.pools(bits, levels), arrays.n_pools(bits, levels)),
@@ -107,7 +107,7 @@ def public_kernels() -> dict[str, tuple[Any, Any, int]]:
     def mapped(read: Any) -> Any:
         return jax.vmap(lambda y, bits: read(arrays.tabulate(x, y, levels), bits), (0, None))
 
-    shapes = jax.ShapeDtypeStruct((1000, len(x)), "f4"), jax.ShapeDtypeStruct((256, 10), bool)
+    shapes = jax.ShapeDtypeStruct((1000, len(x)), "f4"), jax.ShapeDtypeStruct((256, 14), bool)
     return {f"arrays.{name}": (mapped(read), shapes, 1) for name, read in readings.items()}
 
 

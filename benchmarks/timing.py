@@ -2,9 +2,9 @@
 
 import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 Record = dict[str, Any]
@@ -32,6 +32,7 @@ def host_share(work: Callable[[], Any]) -> float:
 
 
 def peak() -> float:
-    """GB of resident memory, Python and JAX included. macOS counts in bytes, Linux in KiB."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    """GB of resident memory, Python and JAX included. Linux counts in KiB, macOS in bytes."""
+    if (status := Path("/proc/self/status")).exists():  # getrusage would count the parent's too
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9

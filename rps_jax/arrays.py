@@ -15,7 +15,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -30,6 +30,8 @@ from rps_jax._geometry.axis import Axis
 from rps_jax._geometry.grid import Grid
 from rps_jax._kernels import sigmas
 from rps_jax._kernels.arrays import Array, contract
+from rps_jax._kernels.loops import in_turns
+from rps_jax._kernels.public import public
 from rps_jax._kernels.scoring import pool_losses, summed_loss
 from rps_jax._models.gaussian import SquaredError
 from rps_jax._search import Factor, whole_factors
@@ -47,7 +49,7 @@ __all__ = [
 ]
 
 _MOST_BITS, _MOST_BOXES, _MOST_USES = 24, 2**26, 2**24
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_SMALL, _SCORES_AT_ONCE = 2**12, 2**21
 
 
 class Cells(NamedTuple):
@@ -79,7 +81,6 @@ def tabulate(
     or an outcome that is not finite is an error; under `jit` or `vmap` it gives NaN.
     """
     levels, x, y = _levels(levels), jnp.asarray(x), jnp.asarray(y)
-    is_weighted = weights is not None
     weights = jnp.ones(y.shape, bool) if weights is None else jnp.asarray(weights)
     if x.shape[1:] != (len(levels),) or not y.shape == weights.shape == x.shape[:1]:
         raise ValueError(
@@ -88,7 +89,7 @@ def tabulate(
         )
     if jnp.issubdtype(x.dtype, jnp.inexact):
         raise TypeError(f"x must hold integer codes, from 0 up, not {x.dtype}.")
-    cells = _tabulate(x, y, weights, _countable(levels), is_weighted)
+    cells = _tabulate(x, y, weights, levels=_countable(levels))
     if not isinstance(cells.mean, jax.core.Tracer) and not jnp.isfinite(cells.mean):
         raise ValueError(
             f"Each code in x must lie from 0 to one less than its levels {levels}, y must be "
@@ -100,13 +101,13 @@ def tabulate(
 def pools(bits: ArrayLike, levels: Sequence[int]) -> jax.Array:
     """[..., B] -> [..., *levels] each cell's pool, numbered from 0 in row-major order."""
     levels = _countable(_levels(levels))
-    return _pools(_bits(bits, levels), levels)
+    return _pools(_bits(bits, levels), levels=levels)
 
 
 def n_pools(bits: ArrayLike, levels: Sequence[int]) -> jax.Array:
     """[..., B] -> [...] the number of pools, H."""
     levels = _countable(_levels(levels))
-    return _n_pools(_bits(bits, levels), levels)
+    return _n_pools(_bits(bits, levels), levels=levels)
 
 
 def loss(cells: Cells, bits: ArrayLike) -> jax.Array:
@@ -123,12 +124,13 @@ def bound(cells: Cells, bits: ArrayLike, decided: ArrayLike, penalty: ArrayLike)
     It is the paper's: the loss with every other boundary cut, and the penalty with them all pooled.
     """
     levels = _levels_of(cells)
-    return _bound(cells, _bits(bits, levels), _bits(decided, levels, "decided"), penalty)
+    both = _bits(bits, levels), _bits(decided, levels, "decided")
+    return _bound(cells, *jnp.broadcast_arrays(*both), penalty)
 
 
 def losses(cells: Cells) -> jax.Array:
     """[2^B] the `loss` of every Σ. Bit `j` of entry `i` is `(i >> j) & 1`."""
-    return _losses(cells, _tables(_levels_of(cells)))
+    return _losses(cells, tables=_tables(_levels_of(cells)))
 
 
 def posterior(cells: Cells, penalty: ArrayLike, eta: ArrayLike, tau: ArrayLike = 0.95) -> Posterior:
@@ -142,25 +144,7 @@ def posterior(cells: Cells, penalty: ArrayLike, eta: ArrayLike, tau: ArrayLike =
             raise ValueError(f"{name} must be one number. For several, use jax.vmap.")
         if not isinstance(value, jax.Array):
             checks.number(name, value, at_least=0, **limits[name])
-    return _posterior(cells, penalty, eta, tau, _tables(_levels_of(cells)))
-
-
-def _kernel(*static: int) -> Callable[[_Function], _Function]:
-    """Compiled, under the settings that the kernels are written for, whatever the caller's."""
-
-    def compiled(function: _Function) -> _Function:
-        @functools.wraps(function)
-        def settled(*arguments: Any) -> Any:
-            with (
-                jax.default_matmul_precision("highest"),
-                jax.numpy_rank_promotion("allow"),
-                jax.numpy_dtype_promotion("standard"),
-            ):
-                return function(*arguments)
-
-        return cast(_Function, jax.jit(settled, static_argnums=static))
-
-    return compiled
+    return _posterior(cells, penalty, eta, tau, tables=_tables(_levels_of(cells)))
 
 
 class _Smooth(SquaredError):
@@ -177,14 +161,11 @@ class _Smooth(SquaredError):
         return jnp.stack([jnp.where(totals[0] > 0, totals[0], 1), totals[1]])
 
 
-@_kernel(3, 4)
-def _tabulate(
-    x: jax.Array, y: jax.Array, weights: jax.Array, levels: tuple[int, ...], is_weighted: bool
-) -> Cells:
-    """Without weights, the cells' own do not depend on `y`, and a batch of outcomes shares them."""
+@public()
+def _tabulate(x: jax.Array, y: jax.Array, weights: jax.Array, *, levels: tuple[int, ...]) -> Cells:
     dtype, x = jnp.result_type(y, weights, float), x.astype(int)
     is_valid = ((x >= 0) & (x < np.array(levels))).all(1) & (weights >= 0)
-    is_used = (weights != 0) | (is_valid & jnp.isfinite(y) if is_weighted else False)
+    is_used = (weights != 0) | (is_valid & jnp.isfinite(y))
     weights = jnp.where(is_used & ~is_valid, jnp.nan, weights).astype(
         jnp.promote_types(dtype, "f4")
     )
@@ -208,8 +189,8 @@ def _tilings(bits: jax.Array, levels: tuple[int, ...]) -> jax.Array:
     return jnp.asarray(sigmas.tilings(cuts, sigmas.Extent.around([grid]).layout(grid)))
 
 
-@_kernel(1)
-def _pools(bits: jax.Array, levels: tuple[int, ...]) -> jax.Array:
+@public(batch=0)
+def _pools(bits: jax.Array, *, levels: tuple[int, ...]) -> jax.Array:
     tilings = _tilings(bits, levels)
     steps = tilings * sigmas.strides(sigmas.piece_counts(tilings))[..., None]
     along = (
@@ -219,22 +200,22 @@ def _pools(bits: jax.Array, levels: tuple[int, ...]) -> jax.Array:
     return functools.reduce(jnp.add, along)
 
 
-@_kernel(1)
-def _n_pools(bits: jax.Array, levels: tuple[int, ...]) -> jax.Array:
+@public(batch=0)
+def _n_pools(bits: jax.Array, *, levels: tuple[int, ...]) -> jax.Array:
     return jnp.prod(sigmas.piece_counts(_tilings(bits, levels)), axis=-1, dtype=jnp.int32)
 
 
-@_kernel()
+@public(batch=1)
 def _loss(cells: Cells, bits: jax.Array) -> jax.Array:
     totals = jnp.stack([cells.weight.ravel(), cells.total.ravel()], axis=1)
-    labels = _pools(bits, cells.weight.shape).reshape(*bits.shape[:-1], len(totals))
+    labels = _pools(bits, levels=cells.weight.shape).reshape(*bits.shape[:-1], len(totals))
     one = functools.partial(summed_loss, totals, segments=len(totals), rule=_Smooth())
     return cells.variance + jnp.vectorize(one, signature="(k)->()")(labels)
 
 
-@_kernel()
+@public(batch=1)
 def _bound(cells: Cells, bits: jax.Array, decided: jax.Array, penalty: ArrayLike) -> jax.Array:
-    fewest = _n_pools(bits | ~decided, cells.weight.shape).astype(cells.total.dtype)
+    fewest = _n_pools(bits | ~decided, levels=cells.weight.shape).astype(cells.total.dtype)
     return _loss(cells, bits & decided) + jnp.asarray(penalty, fewest.dtype) * fewest
 
 
@@ -272,8 +253,8 @@ def _tables(levels: tuple[int, ...]) -> _Tables:
     return _Tables(order, tuple(sorted(factors, key=lambda factor: factor.places)))
 
 
-@_kernel(1)
-def _losses(cells: Cells, tables: _Tables) -> jax.Array:
+@public()
+def _losses(cells: Cells, *, tables: _Tables) -> jax.Array:
     boxes = tables.boxes(cells)
     every = cells.variance + contract(
         pool_losses(boxes, _Smooth()), tables.matrices(boxes.dtype, 1)
@@ -286,12 +267,21 @@ def _losses(cells: Cells, tables: _Tables) -> jax.Array:
     return every.T.ravel()
 
 
-@_kernel(4)
+@public()
 def _posterior(
-    cells: Cells, penalty: ArrayLike, eta: ArrayLike, tau: ArrayLike, tables: _Tables
+    cells: Cells, penalty: ArrayLike, eta: ArrayLike, tau: ArrayLike, *, tables: _Tables
+) -> Posterior:
+    read: Callable[..., Posterior] = functools.partial(_read_all, tables)
+    count = 2 ** sum(levels - 1 for levels in cells.weight.shape)
+    if count > _SMALL:  # a large batch of these would fill the memory, and miss the caches
+        read = in_turns(read, max(1, _SCORES_AT_ONCE // count))
+    return read(cells, *(jnp.asarray(each, cells.total.dtype) for each in (penalty, eta, tau)))
+
+
+def _read_all(
+    tables: _Tables, cells: Cells, penalty: jax.Array, eta: jax.Array, tau: jax.Array
 ) -> Posterior:
     boxes, levels = tables.boxes(cells), cells.weight.shape
-    penalty, eta, tau = (jnp.asarray(each, boxes.dtype) for each in (penalty, eta, tau))
     holds, uses = (tables.matrices(boxes.dtype, kind) for kind in (0, 1))
     scores = jnp.asarray(contract(pool_losses(boxes, _Smooth()) + penalty, uses))  # [2^B]
     lowest = scores.min()

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import studies
 from brute import Study
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rps_jax
@@ -125,8 +125,9 @@ def test_a_row_of_no_weight_may_hold_anything():
     assert_allclose(arrays.losses(cells), [0, 1], atol=1e-6)
 
 
-def test_batches_shard_over_devices():
-    split = NamedSharding(Mesh(np.array(jax.devices()), ("batch",)), PartitionSpec("batch"))
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_batches_shard_over_devices(kind):
+    split = NamedSharding(jax.make_mesh((3,), ("batch",), (kind,)), PartitionSpec("batch"))
     x, _, _ = columns(each := study(LEVELS))
     outcomes, bits = np.random.default_rng(0).normal(size=(6, 25)), every_sigma(LEVELS)[:60]
 
@@ -135,7 +136,14 @@ def test_batches_shard_over_devices():
 
     for function, batch in [
         (jax.vmap(read), outcomes),
+        (jax.vmap(lambda y: arrays.losses(arrays.tabulate(x, y, LEVELS))), outcomes),
+        (
+            jax.vmap(jax.grad(lambda y: arrays.loss(arrays.tabulate(x, y, LEVELS), bits[5]))),
+            outcomes,
+        ),
         (functools.partial(arrays.loss, cells_of(each)), bits),
+        (lambda each_bits: arrays.bound(cells_of(each), each_bits, bits[9], 0.1), bits),
+        (jax.vmap(lambda each_bits: arrays.pools(each_bits, LEVELS)), bits),
     ]:
         result = jax.jit(function)(jax.device_put(batch, split))
         assert result.sharding.is_equivalent_to(split, result.ndim)
@@ -220,3 +228,28 @@ def test_a_kernel_refuses_what_it_cannot_take(kernel, more):
     large = rps_jax.simulate.planted([12, 12, 12], per_cell=2)
     with pytest.raises(ValueError, match="kernel="):
         rps_jax.fit(large.table, **large.columns, kernel=kernel, **more)
+
+
+@pytest.mark.parametrize("size", [12, 7])
+def test_a_large_batch_runs_in_turns_under_every_transformation(size, monkeypatch):
+    monkeypatch.setattr(arrays, "_SMALL", 0)
+    monkeypatch.setattr(arrays, "_SCORES_AT_ONCE", 3 * 2**5)
+    x, _, _ = columns(study(levels := (3, 4), rows=size + 20))  # shapes that no other test compiles
+    outcomes = np.random.default_rng(0).normal(size=(size, len(x)))
+
+    def read(y, penalty=0.02):
+        return arrays.posterior(arrays.tabulate(x, y, levels), penalty, 20.0)
+
+    expected = jax.tree.map(lambda *each: np.array(each), *map(read, outcomes))
+    slopes = [jax.grad(lambda y: read(y).splits[0])(y) for y in outcomes]
+    assert "scan" in str(jax.make_jaxpr(jax.vmap(read))(outcomes))
+    nested = jax.vmap(jax.vmap(read, (0, None)), (None, 0))(outcomes, jnp.array([0.02, 0.5]))
+    for found in (jax.vmap(read)(outcomes), jax.tree.map(lambda a: a[0], nested)):
+        jax.tree.map(functools.partial(assert_allclose, atol=1e-5), found, expected)
+    summed = jax.grad(lambda each: jax.vmap(read)(each).splits[:, 0].sum())(outcomes)
+    assert_allclose(summed, slopes, atol=1e-5)
+    if not size % jax.device_count():
+        split = NamedSharding(Mesh(np.array(jax.devices()), ("batch",)), PartitionSpec("batch"))
+        found = jax.jit(jax.vmap(read))(jax.device_put(outcomes, split)).splits
+        assert found.sharding.is_equivalent_to(split, 2)
+        assert_allclose(found, expected.splits, atol=1e-5)

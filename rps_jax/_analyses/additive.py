@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from rps_jax._base.arrays import ratio, segment_sums, starts
 from rps_jax._inference.sample import Estimate, Sample
-from rps_jax._models.arms import ArmsLoss
+from rps_jax._models.arms import whitened
 from rps_jax._models.normal import Normal
 from rps_jax._nuisance.columns import Dummies
 from rps_jax._results.candidates import chunks
@@ -61,7 +61,7 @@ class AdditiveModel:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, design = problem, problem.design
-        weight, scores, self._direction = _whitened(problem)
+        weight, scores, self._direction = whitened(problem.likelihood)
         home, count = design.profile_of(design.cells), len(design.profiles)
         self._weights = np.bincount(home, weight, count)
         self._means = np.nan_to_num(
@@ -274,17 +274,3 @@ class AdditiveModel:
             Term(m, names, np.pad(own, [(before, after), (0, 0)]), len(forms))
             for names, own in forms
         ]
-
-
-def _whitened(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Weights [K], centred sums [K, D], and [D] what turns their means into the estimate.
-
-    Several arms are turned into independent ones, as if each cell had the same mix of them.
-    """
-    likelihood, rule = problem.likelihood, problem.likelihood.rule
-    if not isinstance(rule, ArmsLoss):
-        return likelihood.totals[:, 0], likelihood.totals[:, [likelihood.coefficients]], np.ones(1)
-    system, weight = likelihood.totals[:, 1:-1][:, rule.equations.layout], likelihood.totals[:, 0]
-    values, vectors = np.linalg.eigh(system[..., :-1].sum(0) / weight.sum())
-    whiten = vectors[:, values > _ALIASED] / np.sqrt(values[values > _ALIASED])
-    return weight, system[..., -1] @ whiten, np.array(rule.contrast) @ whiten

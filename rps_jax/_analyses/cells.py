@@ -13,7 +13,7 @@ from rps_jax._analyses.spread import Spread
 from rps_jax._base.arrays import ratio
 from rps_jax._posterior.whole import Posterior
 from rps_jax._results.candidates import chunks
-from rps_jax._results.members import Choices, Members, distinct, families, pick
+from rps_jax._results.members import Members, families, pick
 
 
 def means(members: Members, cells: np.ndarray) -> np.ndarray:
@@ -92,60 +92,6 @@ def best(members: Members, quantity: Quantity, sign: float) -> np.ndarray:
     return chances.clip(max=1)
 
 
-def sample(
-    members: Members, quantity: Quantity, draws: int, seed: int | np.random.Generator | None
-) -> np.ndarray:
-    """[arms, draws, rows] A draw takes all its arms from one member."""
-    problem = members.problem
-    if problem.family is None:
-        raise ValueError(
-            f"sample() needs a posterior for each pool, which {problem.likelihood.name} in "
-            "model= does not define. Use predict(rows, each=True) with weights for the spread "
-            "over members."
-        )
-    random, arms = np.random.default_rng(seed), len(problem.pairs)
-    chosen = random.choice(len(members), draws, p=members.weights)
-    spreads: dict[
-        Any, Spread
-    ] = {}  # for each arm against the baseline, and against each earlier arm
-    for one, other in zip(*np.tril_indices(arms)):
-        pair = problem.pairs[one] if one == other else (int(one) + 1, int(other) + 1)
-        view, asked = quantity.on_marginal(members.comparing(pair) if arms > 1 else members)
-        spreads[one, other] = Spread(view)
-    cells, every, parts = asked.cells[:, 0], np.arange(len(asked.row)), []
-    for some in chunks(draws, len(every) * arms**2 // 8):
-        choices = pick(members.choices, chosen[some])
-        values = np.array([spreads[arm, arm].draw(choices, cells, random) for arm in range(arms)])
-        values = _correlated(values, spreads, choices, cells) if arms > 1 else values
-        parts.append([by_row(each, asked, every) for each in values])
-    return np.concatenate(parts, axis=1)
-
-
-def _correlated(
-    values: np.ndarray, spreads: dict[Any, Spread], choices: Choices, cells: np.ndarray
-) -> np.ndarray:
-    """[D, U, Q] independent draws, mixed so that the arms share their baseline's noise."""
-    members, place = distinct(choices)
-    ones, arms = np.ones((place.max() + 1, len(cells))), range(len(values))
-    moments = {
-        key: spread.moments(members, cells, ones, np.arange(len(cells)))
-        for key, spread in spreads.items()
-    }
-    mean, variance = np.stack([moments[arm, arm] for arm in arms], axis=-1)  # [U, Q, D]
-    covariance = (variance[..., None] + variance[..., None, :]) / 2
-    for one, other in spreads:
-        if one != other:
-            covariance[..., [one, other], [other, one]] -= moments[one, other][1][..., None] / 2
-    sd = np.sqrt(variance)
-    roots, vectors = np.linalg.eigh(
-        np.nan_to_num(ratio(covariance, sd[..., None] * sd[..., None, :]))
-    )
-    mixing = vectors * np.sqrt(roots.clip(0))[..., None, :] @ vectors.swapaxes(-1, -2)
-    standard = np.nan_to_num(ratio(np.moveaxis(values, 0, -1) - mean[place], sd[place]))
-    mixed = mean[place] + sd[place] * np.einsum("uqab,uqb->uqa", mixing[place], standard)
-    return np.where(np.isnan(values), np.nan, np.moveaxis(mixed, -1, 0))
-
-
 def by_row(values: np.ndarray, quantity: Quantity, among: np.ndarray) -> np.ndarray:
     """[X, among] -> [X, their rows] averages, skipping NaN."""
     rows, row = np.unique(quantity.row[among], return_inverse=True)
@@ -161,8 +107,12 @@ def best_with_noise(members: Members, quantity: Quantity, sign: float, draws: in
     if members.problem.family is None or not len(cells):
         return np.full(len(cells), np.nan)
     wins, random = np.zeros(len(cells)), np.random.default_rng(0)
-    for some in chunks(draws, len(cells) // 8):
-        values = sign * sample(members, quantity, len(range(draws)[some]), random)[0]
+    view, asked = quantity.on_marginal(members)
+    spread, every = Spread(view), np.arange(len(asked.row))
+    chosen = random.choice(len(members), draws, p=members.weights)
+    for some in chunks(draws, len(every) // 8):
+        drawn = spread.draw(pick(members.choices, chosen[some]), asked.cells[:, 0], random)
+        values = sign * by_row(drawn, asked, every)
         wins += (values == np.fmax.reduce(values, axis=1, keepdims=True)).sum(0)
     return wins / draws
 

@@ -12,6 +12,7 @@ from rps_jax._inference.resampling import Split, Splits
 from rps_jax._inference.sample import Sample
 from rps_jax._results.partition import Partition
 from rps_jax._results.problem import Problem
+from rps_jax._study.design import Design
 
 _MOST_POOLS = 500  # of a partition whose cuts are tested jointly
 
@@ -64,45 +65,30 @@ def tested(problem: Problem) -> Tested:
     return Tested(resampled.p_values(statistics), splits, direct, errors)
 
 
-def table(
-    problem: Problem, chances: np.ndarray, each: list[Tested], arms: pd.Index | None
-) -> pd.DataFrame:
-    """With several `arms`, each feature shows its strongest, and pays for the choice among them."""
-    design, rows = problem.design, []
-    p = np.array([found.p for found in each])
-    for m, feature in enumerate(design.features):
-        strongest = int(np.nan_to_num([found.splits[m].statistic for found in each]).argmax())
-        found, (statistic, home, side) = each[strongest], each[strongest].splits[m]
-        profile, words = design.profiles[home], None
-        if np.isfinite(statistic):
-            levels = profile.first[m] + np.arange(profile.lengths[m])
-            words = f"{feature.span(levels[side[levels]])} vs {feature.span(levels[~side[levels]])}"
-            words += f" (in {profile.name})" * (len(design.profiles) > 1)
-        adjusted = np.minimum(1, len(each) * np.fmin.reduce(p[:, m]))
-        arm = () if arms is None else (arms[strongest],)
-        rows.append(
-            (
-                feature.name,
-                max(chances[m], 0.0),
-                adjusted,
-                *arm,
-                words,
-                found.direct[m],
-                found.direct_se[m],
-            )
+def table(design: Design, chances: np.ndarray, found: Tested) -> pd.DataFrame:
+    """Most important first. The index has the features' places."""
+
+    def words(m: int, split: Split) -> str | None:
+        (statistic, home, side), feature = split, design.features[m]
+        if not np.isfinite(statistic):
+            return None
+        profile = design.profiles[home]
+        levels = profile.first[m] + np.arange(profile.lengths[m])
+        within = f" (in {profile.name})" * (len(design.profiles) > 1)
+        return (
+            f"{feature.span(levels[side[levels]])} vs {feature.span(levels[~side[levels]])}{within}"
         )
-    columns = [
-        "feature",
-        "probability",
-        "p",
-        *([] if arms is None else [arms.name]),
-        "split",
-        "direct",
-        "direct_se",
-    ]
-    strength = np.nan_to_num([[split.statistic for split in found.splits] for found in each]).max(0)
-    order = np.lexsort([-strength, -chances.clip(0).round(9)])
-    return pd.DataFrame([rows[m] for m in order], columns=columns)
+
+    columns = {
+        "feature": [feature.name for feature in design.features],
+        "probability": chances.clip(0),
+        "p": found.p,
+        "split": [words(m, split) for m, split in enumerate(found.splits)],
+        "direct": found.direct,
+        "direct_se": found.direct_se,
+    }
+    strength = np.nan_to_num([split.statistic for split in found.splits])
+    return pd.DataFrame(columns).iloc[np.lexsort([-strength, -chances.clip(0).round(9)])]
 
 
 def within_best(best: Partition, m: int) -> float:

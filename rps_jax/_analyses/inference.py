@@ -7,11 +7,11 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from rps_jax._analyses import effects, importance, subgroups
+from rps_jax._analyses import arms, importance, subgroups
 from rps_jax._analyses.additive import Additive
 from rps_jax._analyses.reading import Reading, for_each_arm
 from rps_jax._base import checks
-from rps_jax._results.by_arm import by_arm, names
+from rps_jax._results.by_arm import by_arm
 from rps_jax._results.confirmation import Confirmation
 from rps_jax._results.members import Members
 
@@ -44,7 +44,7 @@ class Inference(Reading):
         "all" averages over the rows, "treated" over those in the arm, and "overlap" by how much the
         treatment varies among like rows. Under `adjust="cells"`, cells with one arm are left out.
         """
-        return effects.average(
+        return subgroups.average(
             self._problem, target, checks.number("interval", interval, above=0, below=1)
         )
 
@@ -98,7 +98,7 @@ class Inference(Reading):
         outcome's units and may map arms to costs. `lowest` is for outcomes that are bad: by
         default it is as `discover` was told, and true for a hazard ratio.
         """
-        return effects.policy(self._thinned, self.map, cost, self._problem.wants_lowest(lowest))
+        return arms.policy(self._thinned, self.map, cost, self._problem.wants_lowest(lowest))
 
     def confirm(
         self, rows: Any = None, *, cost: Any = 0, lowest: bool | None = None
@@ -110,7 +110,7 @@ class Inference(Reading):
         best, problem, means = self.map, self._problem, None
         if problem.treatment:
             means = np.column_stack(
-                [effects.in_pools(self._thinned, best, pair)[0] for pair in problem.pairs]
+                [arms.in_pools(self._thinned, best, pair)[0] for pair in problem.pairs]
             )
         return best._confirm(rows, cost, lowest, means)
 
@@ -128,5 +128,4 @@ class Inference(Reading):
     @functools.cached_property
     def _importance(self) -> pd.DataFrame:
         each = [importance.tested(arm._problem) for arm in self._arms]
-        arms = None if self._problem.pair else names(self._problem)
-        return importance.table(self._problem, self._some.cut_features, each, arms)
+        return arms.ranked_features(self._problem, self._some.cut_features, each)

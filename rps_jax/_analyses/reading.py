@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from rps_jax._analyses import additive, direct, tables
+from rps_jax._analyses import additive, arms, direct, tables
 from rps_jax._analyses import cells as by_cell
 from rps_jax._analyses import intervals as spans
 from rps_jax._analyses.listing import Listing
@@ -231,7 +231,7 @@ class Reading(Listing):
     def sample(self, draws: int, seed: int | None = None, *, where: Where = None) -> pd.DataFrame:
         """Cell means drawn from the posterior: a row for each draw, a column for each cell."""
         asked = Quantity.check(self._some, None, where=where)
-        values = by_cell.sample(self._some, asked, checks.count("draws", draws), seed)
+        values = arms.sample(self._some, asked, checks.count("draws", draws), seed)
         levels = self._design.frame(asked.keys, {}, asked.shown)
         columns = pd.MultiIndex.from_frame(levels) if asked.shown else pd.Index(["all rows"])
         frames = [pd.DataFrame(each, columns=columns).rename_axis("draw") for each in values]

@@ -1,4 +1,4 @@
-"""The table that journals ask of a trial: the effect at each level of each feature."""
+"""The tables that journals ask of a trial: the effect overall, and at each level of a feature."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,10 +7,28 @@ import numpy as np
 import pandas as pd
 
 from rps_jax._analyses.cells import means
+from rps_jax._base import checks
 from rps_jax._base.arrays import ratio
+from rps_jax._inference.average import TARGETS
 from rps_jax._results.members import Members
+from rps_jax._results.problem import Problem
 
 _MOST_TESTED = 500  # levels, whose covariance is held whole
+
+
+def average(problem: Problem, target: str, interval: float = 0.95) -> pd.DataFrame:
+    if not problem.effect:
+        raise ValueError("average_effect() needs a treatment. Name one in effect_of=.")
+    if target not in TARGETS:
+        raise ValueError(f"target= must be one of {checks.listing(TARGETS)}, not {target!r}.")
+    pair, evidence = problem.pairs[0], problem.evidence
+    if target == "treated" and all(kind != target for _, kind in evidence.averages):
+        raise ValueError(
+            "target='treated' needs a treatment with arms, not a dose. A set that was saved in "
+            "format 1 or 2 must be fitted again."
+        )
+    columns = problem.measure.overall(evidence.average(pair, target), interval)
+    return pd.DataFrame(columns, index=pd.RangeIndex(1))
 
 
 def table(

@@ -85,3 +85,30 @@ def page_under(
     ends = jnp.cumsum(alive, dtype=jnp.int32)
     places = jnp.searchsorted(ends, skip + np.arange(page, dtype=np.int32), side="right")
     return jnp.take(bounds.ravel(), places, mode="clip"), places, ends[-1]
+
+
+def in_turns(function: Callable[..., Any], most: int) -> Callable[..., Any]:
+    """The same function, but `vmap` runs it on about so many of a batch at a time.
+
+    Each turn takes every so many, and so finds an equal share on each device of a sharded batch.
+    """
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        turns = max(count for count in range(1, max(size // most, 1) + 1) if size % count == 0)
+        axes = jax.tree.map(lambda batched: 0 if batched else None, tuple(is_batched))
+
+        def run(turn: Array) -> Any:
+            def part(whole: Array, batched: bool) -> Array:
+                return whole.reshape(-1, turns, *whole.shape[1:])[:, turn] if batched else whole
+
+            return jax.vmap(function, axes)(*jax.tree.map(part, arguments, tuple(is_batched)))
+
+        parts = lax.map(run, jnp.arange(turns))
+        results = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(size, *a.shape[2:]), parts)
+        return results, jax.tree.map(lambda _: True, results)
+
+    differentiable = jax.custom_jvp(mapped)  # a rule for `vmap` alone cannot be transposed
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return differentiable

@@ -6,6 +6,7 @@ import numpy as np
 
 from rps_jax._inference.evidence import ArmSums
 from rps_jax._inference.moments import Moments
+from rps_jax._inference.scores import SINGULAR
 from rps_jax._kernels.arrays import Array, namespace
 from rps_jax._models.likelihood import Likelihood
 from rps_jax._models.linear import LeastSquares
@@ -63,3 +64,16 @@ def compare(likelihood: Likelihood, contrast: np.ndarray, weight: np.ndarray) ->
     totals = np.column_stack([likelihood.totals[:, :-1], weight])
     rule, centre = ArmsLoss(tuple(contrast.tolist())), float(contrast @ likelihood.centres)
     return dataclasses.replace(likelihood, rule=rule, totals=totals, centre=centre)
+
+
+def whitened(likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights [K], centred sums [K, D], and [D] what turns their means into the estimate.
+
+    Several arms are turned into independent ones, as if each cell had the same mix of them.
+    """
+    if not isinstance(rule := likelihood.rule, ArmsLoss):
+        return likelihood.totals[:, 0], likelihood.totals[:, [likelihood.coefficients]], np.ones(1)
+    system, weight = likelihood.totals[:, 1:-1][:, rule.equations.layout], likelihood.totals[:, 0]
+    values, vectors = np.linalg.eigh(system[..., :-1].sum(0) / weight.sum())
+    whiten = vectors[:, values > SINGULAR] / np.sqrt(values[values > SINGULAR])
+    return weight, system[..., -1] @ whiten, np.array(rule.contrast) @ whiten
