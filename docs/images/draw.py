@@ -24,7 +24,7 @@ figure.savefig(Path(__file__).with_name("set.png"), dpi=110)
 
 
 here = Path(__file__).resolve().parent
-[example] = re.findall("```python(.*?)```", (here.parents[1] / "README.md").read_text(), re.S)
+example, _ = re.findall("```python(.*?)```", (here.parents[1] / "README.md").read_text(), re.S)
 with (
     tempfile.TemporaryDirectory() as scratch,
     contextlib.chdir(scratch),

@@ -34,7 +34,7 @@ _ALL_AT_ONCE = 2**32  # partitions, which need no cap
 _BOXES_AT_ONCE = 2**26  # of a few features, likewise
 _FIRST_CAP, _HIGHEST_CAP = 3, 5
 _WORK = 2**28  # as `largest_cap` counts it: a few seconds
-_QUICK_WORK = 2**26  # so little is spent even if a lower cap might do
+_QUICK_WORK = 2**23  # so little is spent even if a lower cap might do
 _LEAST_ROWS, _LEAST_EVENTS = (5, 10), 3  # in each arm of a pool
 _NEGATED = re.compile(r"(no|not|non|without)[\W_].+")
 
