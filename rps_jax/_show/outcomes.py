@@ -101,6 +101,7 @@ class Overview:
 
 _KINDS = {
     "cap": "max_features= may bind",
+    "idle rows": "many rows lie in cells with one arm",
     "left out": "many rows left out",
     "partial": "search unfinished",
     "warning": "warned of",
