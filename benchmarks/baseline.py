@@ -127,10 +127,8 @@ def capped_best(
     table: pd.DataFrame, outcome: str, features: Sequence[str], max_features: int, penalty: float
 ) -> float:
     """The best score under a cap, from every Σ of one subset of the features at a time."""
-    x, y = (
-        table[list(features)].to_numpy(np.intp).T,
-        (table[outcome] - table[outcome].mean()).to_numpy(),
-    )
+    x = table[list(features)].to_numpy(np.intp).T
+    y = (table[outcome] - table[outcome].mean()).to_numpy()
     levels = int(x.max()) + 1
     start, end = np.triu_indices(levels + 1, 1)
     holds = 1.0 * ((start <= np.arange(levels)[:, None]) & (np.arange(levels)[:, None] < end))

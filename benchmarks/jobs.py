@@ -194,11 +194,9 @@ def limits(folder: str) -> Record:
     """With kernels compiled: how late a limit stops a search, and what its checkpoint costs."""
     from rps_jax._search import Checkpoint
 
-    table, writes, save = (
-        problems.module(folder, "workloads").trial([2, 2, 2], [4, 3], 8000, 1),
-        [],
-        Checkpoint.save,
-    )
+    table = problems.module(folder, "workloads").trial([2, 2, 2], [4, 3], 8000, 1)
+    writes = []
+    save = Checkpoint.save
     Checkpoint.save = lambda self: writes.append(timed(lambda: save(self))[0])  # type: ignore[method-assign]
     columns = list(table.columns[:-1])
     arguments = {

@@ -11,12 +11,10 @@ from rps_jax._results.problem import Problem
 
 def direct(problem: Problem, quantity: Quantity) -> dict[str, np.ndarray]:
     """The unpooled estimate of each row, and its robust standard error."""
-    design, moments, sample, family = (
-        problem.design,
-        problem.moments,
-        problem.sample,
-        problem.family,
-    )
+    design = problem.design
+    moments = problem.moments
+    sample = problem.sample
+    family = problem.family
     if quantity.pooled is not None:
         sums, sides = quantity.pooled
         estimates = sample.estimates(sums) if family else np.full(len(quantity.keys), np.nan)

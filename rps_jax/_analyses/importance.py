@@ -35,11 +35,9 @@ def why_untested(problem: Problem) -> str | None:
 
 
 def tested(problem: Problem) -> Tested:
-    design, sample, factors = (
-        problem.design,
-        problem.sample,
-        problem.evidence.dispersion.collinearity,
-    )
+    design = problem.design
+    sample = problem.sample
+    factors = problem.evidence.dispersion.collinearity
     if why_untested(problem):
         none = np.full(len(design.shape), np.nan)
         return Tested(none, [Split(np.nan, 0, np.zeros(n, bool)) for n in design.shape], none, none)

@@ -13,11 +13,9 @@ from rps_jax._results.members import Choices, Members
 class Spread:
     def __init__(self, members: Members) -> None:
         assert members.problem.family is not None
-        self._members, self._problem, self._family = (
-            members,
-            members.problem,
-            members.problem.family,
-        )
+        self._members = members
+        self._problem = members.problem
+        self._family = members.problem.family
         self._robust = self._problem.has_robust_errors
 
     @property

@@ -46,12 +46,10 @@ class Plan(NamedTuple):
 
 
 def plan(survey: Survey, outcome: Hashable) -> Plan:
-    table, given, words, treatment = (
-        survey.table,
-        survey.given,
-        list(survey.words),
-        survey.treatment,
-    )
+    table = survey.table
+    given = survey.given
+    words = list(survey.words)
+    treatment = survey.treatment
     with checks.holding():
         y = table.column(outcome, "outcome").numbers()
     usable = ~np.isnan(y) & (treatment is None or treatment.codes >= 0)
@@ -59,10 +57,8 @@ def plan(survey: Survey, outcome: Hashable) -> Plan:
     more = {key: given.get(key) for key in ("measure", "horizon")}
     request = Request.check(outcome, list(raws), **survey.several, **survey.single, **more)
     seed = checks.count("seed", given.get("seed", 0), 0)
-    held, sizes = (
-        folds.held_out(table, request, given.get("holdout"), seed),
-        stood_for(table, request),
-    )
+    held = folds.held_out(table, request, given.get("holdout"), seed)
+    sizes = stood_for(table, request)
     rows = usable * (sizes - (0 if held is None else held)).sum(0)
     _warn_of_trouble(survey, request, y, usable, sizes.sum(0))
     rare = _rare_share(survey, request, y, sizes * usable)

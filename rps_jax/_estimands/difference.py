@@ -32,10 +32,8 @@ def _partialled(nuisances: Nuisances, y: np.ndarray) -> Scores:
         centred, rank = nuisances.outcome(y), nuisances.rank
     else:
         centred, rank = nuisances.unshrunk_outcome(y), 0
-    x, centred = (
-        identified(nuisances, nuisances.centred * ~np.isnan(centred)),
-        np.nan_to_num(centred),
-    )
+    x = identified(nuisances, nuisances.centred * ~np.isnan(centred))
+    centred = np.nan_to_num(centred)
     common = np.linalg.solve(rows.products(x).sum(0), [rows.total(t * centred).sum() for t in x])
     return Scores(
         rows,

@@ -215,10 +215,8 @@ class _Model:
             solution += step / np.maximum(size, 1)[:, None]
             predictor = held + combined(rows, solution, terms)
         shifts = ratio(slopes[:, 1:, 0], slopes[:, :1, 0], 0)
-        centred, (origin, rank) = (
-            fit.centred - shifts[rows.places].T,
-            (fit.scores.origin, fit.scores.rank),
-        )
+        centred = fit.centred - shifts[rows.places].T
+        origin, rank = (fit.scores.origin, fit.scores.rank)
         own = _Fit(
             self._scores(rows, mean, centred, origin, solution[:, 1:], rank), predictor, centred
         )
@@ -266,10 +264,8 @@ class _Model:
         self, pool: np.ndarray, predictor: np.ndarray, origin: np.ndarray, fitted: np.ndarray
     ) -> _Fit:
         rows, mean, count = self._rows, self._link.mean(predictor), int(pool.max()) + 1
-        terms, variance = (
-            [Columns(count, pool[rows.places]), self._dummies],
-            self._link.variance(mean),
-        )
+        terms = [Columns(count, pool[rows.places]), self._dummies]
+        variance = self._link.variance(mean)
         regression = Regression.of(rows.reweighted(variance), terms, rows.covariates)
         centred = np.array([regression.residuals(t) for t in self._assigned])
         rank = regression.equations.rank + count * len(centred)

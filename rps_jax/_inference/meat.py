@@ -127,10 +127,8 @@ def _clustered(
         return cross(mass, cells._replace(entries=values))
 
     left = min(degrees + _nested(rows, clusters) or 1, rows.n - 1)
-    correction, weights = (
-        float(np.sqrt(count / (count - 1) * (rows.n - 1) / left)),
-        table(terms.weight),
-    )
+    correction = float(np.sqrt(count / (count - 1) * (rows.n - 1) / left))
+    weights = table(terms.weight)
     loadings = weights if terms.loading is None else table(terms.loading)
     shock = _shock(rows, mass, mass._replace(entries=rows.weighted(terms.residual)))
     return Clusters(

@@ -168,10 +168,8 @@ class Splits:
                 self.effects > 0
             )
         else:  # taking out the features shrinks a contrast as much as it does the residuals
-            left, free = (
-                sandwich.degrees + sum(self.design.shape) - len(self.design.shape),
-                moments.n,
-            )
+            left = sandwich.degrees + sum(self.design.shape) - len(self.design.shape)
+            free = moments.n
         own = null.own * baselines * max(1, free / max(left, 1))
         if (clusters := null.clusters) is None:
             return own, None

@@ -21,11 +21,9 @@ def calibrated(rows: Rows, evidence: Evidence, family: Family, alpha: float, see
 
     Each of a pool's parameters gains from noise of its own.
     """
-    likelihood, samples, moments = (
-        family.likelihood,
-        evidence.against_baseline,
-        evidence.first.moments,
-    )
+    likelihood = family.likelihood
+    samples = evidence.against_baseline
+    moments = evidence.first.moments
     effects = rows.treatment.effects if rows.treatment else 0
     gains: list[np.ndarray] = []
     for place in range(likelihood.parameters):

@@ -35,6 +35,7 @@ _CODED = [
         r"(?P<words>[^\W\d_].*?) ?[(\[](?P<code>-?\d+)[)\]]",
     )
 ]
+_TYPED = str.maketrans("‐‒–—−‘’“”", "-----''\"\"")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _WORDS = {"true": 1.0, "false": 0.0, "inf": float("inf"), "-inf": float("-inf")}
 
@@ -51,10 +52,10 @@ def tidy(text: str) -> str:
 
 
 def fold(text: object) -> str:
-    """What is left when letter case, letter width and spaces are ignored."""
+    """What is left when letter case and width, spaces, and typographers' marks are ignored."""
     spelt = str(text)
     if not spelt.isascii():
-        spelt = tidy(unicodedata.normalize("NFKC", spelt))
+        spelt = tidy(unicodedata.normalize("NFKC", spelt)).translate(_TYPED)
     return "".join(spelt.split()).casefold()
 
 

@@ -104,10 +104,8 @@ class Problem:
 
     @property
     def dispersion(self) -> Dispersion:
-        shared, own = (
-            self.evidence.dispersion,
-            self.evidence.sample(self.pairs[0]).sandwich.by_feature,
-        )
+        shared = self.evidence.dispersion
+        own = self.evidence.sample(self.pairs[0]).sandwich.by_feature
         return shared if own is None else dataclasses.replace(shared, by_feature=own)
 
     @functools.cached_property

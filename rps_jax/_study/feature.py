@@ -109,11 +109,9 @@ class Feature:
         )
         margins = leeway(edges)
         if column.is_single_precision:  # or its 0.1 would lie above an edge at 0.1
-            measured, edges, margins = (
-                measured.astype(np.float32),
-                edges.astype(np.float32),
-                0 * margins,
-            )
+            measured = measured.astype(np.float32)
+            edges = edges.astype(np.float32)
+            margins = 0 * margins
         if not self.open_ended:
             column.refuse(
                 (measured < edges[0] - margins[0]) | (measured > edges[-1] + margins[-1]),

@@ -234,7 +234,8 @@ def _report_spellings(feature: Feature, distinct: Distinct) -> None:
         notes.append(f"{checks.listing(spellings)} as {checks.show(feature.levels[code])}")
     if notes:
         checks.warn(
-            f"In {checks.show(feature.name)}, spellings that differ only in case or spaces were "
+            f"In {checks.show(feature.name)}, spellings that differ only in case or spaces, or in "
+            "the kind of dash or quotation mark, were "
             f"read as one level: {'; '.join(notes)}. To keep them apart, list each in levels=."
         )
 

@@ -162,10 +162,8 @@ def prepare(
     request.check_columns(table.header)
     given = {key: table.column(name, key) for key, name in request.single.items()}
     outcome = table.column(request.outcome, "outcome")
-    y, sources = (
-        outcome.numbers(),
-        sources or features_of.sources_of(table, request, like and like[0]),
-    )
+    y = outcome.numbers()
+    sources = sources or features_of.sources_of(table, request, like and like[0])
     reasons = {f"missing {outcome.name}": np.isnan(y)}
     if like or not request.keeps_missing:
         reasons |= {f"missing {name}": s.missing for name, s in zip(request.features, sources)}

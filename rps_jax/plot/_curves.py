@@ -165,10 +165,8 @@ def lines(
         else {"color": "#777777", "ecolor": "#CCCCCC", "zorder": 0}
     )
     for index, each in enumerate(panels):
-        here, at = (
-            np.flatnonzero(panel == index),
-            on_scale(each, "y", rps._problem.measure.is_ratio),
-        )
+        here = np.flatnonzero(panel == index)
+        at = on_scale(each, "y", rps._problem.measure.is_ratio)
         points = np.stack(np.broadcast_arrays(x[cells[here, m]], at(fitted[:, here])), axis=-1)
         joined = (np.diff(labels[:, here]) == 0) & (np.diff(home[here]) == 0)
         segments = np.stack([points[:, :-1], points[:, 1:]], axis=2)[joined]

@@ -118,3 +118,12 @@ def test_a_delta_table_is_read_as_its_log_says(tmp_path, clean):
     (tmp_path / "_delta_log" / f"{0:020}.json").unlink()
     with pytest.raises(ValueError, match="its own library"):
         fit(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("typed", "typeset"), [("1 - 5", "1 – 5"), ("don't", "don’t"), ('"a"', "“a”")]
+)
+def test_a_typographers_marks_make_no_new_level(typed, typeset):
+    column = np.where(FRAME.index == 7, typeset, np.where(FRAME.x0, typed, "other"))
+    with pytest.warns(UserWarning, match="differ only"):
+        assert len(rps_jax.fit(FRAME.assign(x0=column), "y", ["x0"]).cells()) == 2

@@ -105,15 +105,11 @@ class BoxBounds:
         self, nodes: Nodes, parents: np.ndarray, costs: jax.Array, step: Step, limit: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The paths and bounds of all the children under `limit`."""
-        axis, span, is_exact = (
-            self.axes[step.place],
-            self._grid.spans[step.place],
-            costs.dtype == np.float64,
-        )
-        devices, choices = (
-            self._devices if is_exact else self._devices.for_pruning,
-            walk(axis).choices(axis),
-        )
+        axis = self.axes[step.place]
+        span = self._grid.spans[step.place]
+        is_exact = costs.dtype == np.float64
+        devices = self._devices if is_exact else self._devices.for_pruning
+        choices = walk(axis).choices(axis)
         cuts = self._grid.unpack(self.table.turn(nodes.path))
         rows = np.pad(cuts[:, span], [(0, 0), (0, axis.bits - cuts[:, span].shape[1])])
         at = np.array([step.first, step.size, self._grid.shape[step.place]], np.int32)

@@ -169,10 +169,8 @@ class _Rules:
             slab, count = needed.prod(0) / needed[m], np.arange(1, len(own) + 1)
             pools = np.outer(count, slab)  # [counts, losses]
             limit = self._solutions.limit(pools.ravel().astype(np.int64)).reshape(pools.shape)
-            room, loss = (
-                limit + self._margin - self._price * pools,
-                np.maximum(own[:, None], losses),
-            )
+            room = limit + self._margin - self._price * pools
+            loss = np.maximum(own[:, None], losses)
             feasible = (loss <= room) & np.isfinite(loss)
             spare = self._solutions.highest + self._margin - own[feasible.any(1)]
             plenty = np.max(spare / self._price / count[feasible.any(1)], initial=0)

@@ -38,10 +38,8 @@ class PresolveTree(Tree):
         self._whole = [
             Domain(np.arange(n + 1), ~np.tri(n + 1, dtype=bool)) for n in self._grid.shape
         ]
-        self._work, self._budget = (
-            0.0,
-            tuning.PRESOLVE_TRY + tuning.PRESOLVE_SHARE * self._grid.boxes,
-        )
+        self._work = 0.0
+        self._budget = tuning.PRESOLVE_TRY + tuning.PRESOLVE_SHARE * self._grid.boxes
 
     @property
     def is_worth_trying(self) -> bool:
