@@ -258,3 +258,28 @@ def test_later_formats_open_with_their_numbers(version):
 def test_a_pickled_partition_names_no_class():
     names = {arg for _, arg, _ in pickletools.genops(pickle.dumps(fit(STUDIES["mean"]).map))}
     assert len({n for n in names if isinstance(n, str) and n.startswith("rps_jax")}) == 1
+
+
+MEASURES = {
+    "hazard": {"event": "x2"},
+    "rmst": {"event": "x2", "measure": "rmst", "horizon": 1},
+    "instrument": {"instrument": "x2"},
+}
+
+
+def version_4_sets(name):
+    """What `formats/version-4-NAME.rps` was fitted to: two outcomes, of which one fails."""
+    frame = table((3, 2, 2, 2), 400, 5)
+    frame = frame.assign(y=np.exp(frame.y / 2), t=frame.x1 | frame.x2 & frame.x3, flat=1)
+    with pytest.warns(UserWarning, match="'flat' could not be fitted"):
+        return rps_jax.fit_many(
+            frame, ["y", "flat"], ["x0"], effect_of="t", **MEASURES[name], top=3
+        )
+
+
+@pytest.mark.parametrize("name", MEASURES)
+def test_format_version_4_holds_several_outcomes_and_each_measure(name):
+    old, new = rps_jax.load(FORMATS / f"version-4-{name}.rps"), version_4_sets(name)
+    assert (list(old.failed), list(old["y"])) == (["flat"], list(new["y"]))
+    for read in (rps_jax.RashomonSet.subgroups, rps_jax.RashomonSet.cells):
+        pd.testing.assert_frame_equal(read(old["y"]), read(new["y"]), rtol=1e-4)
