@@ -137,6 +137,22 @@ def test_only_the_effect_causes_a_cut_and_far_pools_are_right(name):
     assert np.abs(rps.predict(STEP) - STEP.effect).max() < 3 * pools.se.max()
 
 
+def test_pools_are_a_regression_with_their_own_effects():
+    pools, data = fit("odds_ratio", STEP).map.pools, STEP.assign(high=STEP.a > 1)
+    theirs = smf.logit("cured ~ C(a) + C(b) + c + t:C(high)", data).fit(cov_type="HC0", disp=0)
+    assert_allclose(pools.estimate, theirs.params.filter(like="t:"), atol=1e-5)
+    assert_allclose(pools.se, theirs.bse.filter(like="t:"), rtol=0.01)
+
+
+def test_each_pool_of_an_instrument_is_its_own_ratio():
+    rps = fit("instrument", STEP)
+    left = {
+        name: smf.ols(f"{name} ~ C(a) + C(b) + c", STEP).fit().resid for name in ("y", "took", "t")
+    }
+    sums = pd.DataFrame(left).mul(left["t"], axis=0).groupby(rps.map.labels(STEP)).sum()
+    assert_allclose(rps.map.pools.estimate, sums.y / sums.took)
+
+
 @pytest.mark.parametrize("name", ASKED)
 def test_counts_are_their_rows_in_any_order(name):
     expanded = TABLE.loc[TABLE.index.repeat(TABLE.n)].sample(frac=1, random_state=0)
