@@ -124,8 +124,8 @@ def bound(cells: Cells, bits: ArrayLike, decided: ArrayLike, penalty: ArrayLike)
     It is the paper's: the loss with every other boundary cut, and the penalty with them all pooled.
     """
     levels = _levels_of(cells)
-    both = _bits(bits, levels), _bits(decided, levels, "decided")
-    return _bound(cells, *jnp.broadcast_arrays(*both), penalty)
+    bits, decided = jnp.broadcast_arrays(_bits(bits, levels), _bits(decided, levels, "decided"))
+    return _bound(cells, bits, decided, penalty)
 
 
 def losses(cells: Cells) -> jax.Array:

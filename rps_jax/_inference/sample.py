@@ -116,7 +116,7 @@ class Sample:
     def with_known(self, variances: np.ndarray) -> "Sample":
         """The same, for variances that follow from the means and cost no degrees of freedom."""
         sandwich = self.with_common(variances).sandwich
-        return Sample(self.moments, dataclasses.replace(sandwich, is_known=not sandwich.as_saved))
+        return Sample(self.moments, dataclasses.replace(sandwich, is_known=True))
 
     def negated(self) -> "Sample":
         return Sample(self.moments.negated(), self.sandwich.negated())

@@ -140,10 +140,12 @@ class Sandwich:
 
     def degrees_of(self, loadings: sparse.csr_array) -> np.ndarray:
         """[X] Satterthwaite's, for the mixture of a sum's own variance and the common one."""
+        if self.as_saved:
+            return np.full(loadings.shape[0], dataclasses.replace(self, is_known=False).all_degrees)
         share, own = self.shrinkage(loadings), self._own_degrees(loadings).clip(1)
         inverse = (1 - share) ** 2 / own + share**2 / self.all_degrees
         degrees = np.nan_to_num(ratio(1, inverse), nan=np.inf)
-        return np.minimum(degrees.clip(np.inf if self.as_saved else 1), self.all_degrees)
+        return np.minimum(degrees.clip(1), self.all_degrees)
 
     def about(self, fitted: np.ndarray, n: int) -> "Sandwich":
         """With residuals from these values [K] where they are not NaN, each row for itself."""
