@@ -24,6 +24,7 @@ from rps_jax._runtime import hardware
 from rps_jax._runtime.devices import GPU_OPTIONS, Devices
 from rps_jax._runtime.process import own_settings
 
+MOST_SECONDS = 300  # for one search, so that one which has become hopeless fails
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -76,15 +77,13 @@ def largest_launches() -> dict[str, tuple[Any, Any, int]]:
     hardware.overrides.set(hardware.Overrides(wide=True))
     with own_settings(), warnings.catch_warnings(action="ignore"):
         for name, arguments in suite():
+            arguments["time_limit"] = MOST_SECONDS
             rps = rps_jax.fit(**arguments)
             if name == "weak and long":  # only a far longer search calls on the dual ascent
                 with mock.patch.multiple(tuning, ASCENT_STEP_WORK=-(2**40), ASCENT_STEPS=(1,)):
                     rps_jax.fit(**arguments)
             if name == "merged four":  # a stop at once calls on the chains
-                rps_jax.fit(**arguments, partial=True, time_limit=1e-9)
-            if name == "large grid":  # only a larger one compiles its sheets
-                with mock.patch.object(tuning, "UNCOMPILED_LINES", 0):
-                    rps_jax.fit(**arguments)
+                rps_jax.fit(**arguments | {"time_limit": 1e-9}, partial=True)
             print(name, len(rps), file=sys.stderr)
         x = np.indices((4, 4, 4)).reshape(3, -1).T.repeat(10, axis=0)
         rps_jax.fit_many(x, np.random.default_rng(0).normal(size=(len(x), 64)))

@@ -35,8 +35,10 @@ def suite() -> Iterator[tuple[str, dict[str, Any]]]:
     yield "weak and long", planted([30, 30], 0.3)
     yield "ten features", planted([3] * 10, 2, per_cell=3)
     yield "large grid", planted([45, 45, 45], 2, per_cell=10)
+    uneven = planted([49, 49, 49], 2)
+    yield "uneven grid", uneven | {"data": uneven["data"].sample(frac=0.7, random_state=0)}
     yield "large pools", planted([5, 5, 5], 0.5, min_rows=200)
-    yield "wide", planted([2] * 14, 0.2, per_cell=2, max_pools=16, memory=0.05)
+    yield "wide", planted([2] * 14, 0.2, per_cell=2, max_pools=16, kernel="segments")
     for name, levels, cap in [
         ("thirty features, three cut", [5] * 30, 3),
         ("twenty features, four cut", [5] * 20, 4),
