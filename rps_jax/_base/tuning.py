@@ -63,12 +63,18 @@ SHEET_LEVELS = (4, 8, 16, 32, 64, 128, 256, 512)  # axes are padded to the next 
 SHEET_ENTRIES = 2**15  # in a sheet of lines, which stays in the cache
 PRESOLVE_PROGRESS = 0.8  # of the boxes: a round that leaves more is the last
 PRESOLVE_PAIRS = 2**24  # pairs of intervals times levels: more are not worth testing
+GAIN_MULTIPLIERS = (1.25, 2, 4)  # times a contrast's share of the table's sum of squares
+SLAB_ENTRIES = 2**19  # in the contrasts that are bounded at once
 PRESOLVE_DENSE = 2**19  # boxes times statistics, which are quicker to score than to branch on
+HELMERT_ENTRIES = 2**26  # of a balanced design with a weak signal, which are scored in one step
+HELMERT_BYTES = 40  # of the budget for each of those
+PRESOLVE_GAP = 0.4  # of the incumbent's price: with a nearer bound, the presolve usually finishes
 # Work here is in about nanoseconds. It is counted, not timed, so that all hosts agree.
 PRESOLVE_NODE = 3 * 10**6  # the host's work on a node
 PRESOLVE_COMPILING = 3 * 10**8  # to compile the kernel for an axis
 PRESOLVE_TRY = 2 * 10**7  # before a table of boxes takes over
 PRESOLVE_SHARE = 0.5  # and so much more for each of its boxes
+PRESOLVE_PATIENCE = 10**6  # and, with a near bound, for each of the incumbent's pools
 
 # Segment sums
 SEGMENT_WIDTH = 2**13  # nodes in a step, which keeps the host's arrays in the cache

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from rps_jax._base import tuning
+
 Array = jax.Array | np.ndarray
 Scalar = Any  # a number on the host, and an array of no dimensions in a kernel
 State = TypeVar("State")
@@ -50,3 +52,13 @@ def contract(values: Array, matrices: Sequence[Array]) -> Array:
     for matrix in matrices:
         values = values.reshape(len(matrix), -1).T @ matrix
     return values.ravel()
+
+
+def joined(matrices: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Fewer matrices for the same contraction. Each pass over a large table costs about alike."""
+    fewer = [matrices[0]]
+    for matrix in matrices[1:]:
+        if max(np.multiply(fewer[-1].shape, matrix.shape)) <= tuning.JOINED_PIECES:
+            matrix = np.kron(fewer.pop(), matrix)
+        fewer.append(matrix)
+    return fewer

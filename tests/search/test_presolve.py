@@ -1,6 +1,8 @@
 """The presolve and the incumbent against the brute force, on grids too small to need them."""
 
 import dataclasses
+import functools
+import itertools
 import math
 
 import numpy as np
@@ -17,6 +19,7 @@ from rps_jax import simulate
 from rps_jax._base import tuning
 from rps_jax._runtime.monitor import OutOfTime
 from rps_jax._search.presolve import rules, tree
+from rps_jax._search.presolve.balanced import Balanced
 
 many = settings(max_examples=5 * settings().max_examples)
 
@@ -24,6 +27,7 @@ many = settings(max_examples=5 * settings().max_examples)
 @pytest.fixture(autouse=True)
 def branch_to_the_end(monkeypatch):
     monkeypatch.setattr(tuning, "PRESOLVE_DENSE", 0)
+    monkeypatch.setattr(tuning, "HELMERT_ENTRIES", 0)
 
 
 @st.composite
@@ -52,6 +56,55 @@ def planted(draw, **more):
 @given(planted(), st.one_of(thresholds, st.just({"tau": 1 - 1e-9})))
 def test_members_are_those_of_the_brute_force(study, threshold):
     assert "presolve" in check(study, threshold, kernel="presolve").stats.kernels
+
+
+@many
+@given(planted(), thresholds, st.sampled_from([100, 500, 2**19]))
+def test_remainders_that_are_scored_whole(study, threshold, entries):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "PRESOLVE_DENSE", entries)
+        patch.setattr(tuning, "HELMERT_ENTRIES", entries)
+        check(study, threshold, kernel="presolve")
+
+
+def tilings(levels):
+    inner = range(1, levels)
+    return [(0, *cuts, levels) for n in range(levels) for cuts in itertools.combinations(inner, n)]
+
+
+@pytest.mark.parametrize("shape", [(4,), (4, 5), (3, 4, 4), (3, 3, 2, 3)])
+@pytest.mark.parametrize("share", [0.02, 0.3])
+def test_a_cut_gains_what_it_is_assured_under_every_tiling_that_loses_little(shape, share):
+    random = np.random.default_rng(len(shape))
+    weights = functools.reduce(np.multiply.outer, [random.uniform(1, 3, n) for n in shape])
+    pieces = [np.arange(levels) * 2 // 3 for levels in shape]
+    means = 3 * random.normal(size=shape)[np.ix_(*pieces)] + 0.3 * random.normal(size=shape)
+    sums, finest = np.array([weights, weights * means]), [range(n + 1) for n in shape]
+
+    def explained(edges):
+        pooled = sums
+        for axis, ends in enumerate(edges, 1):
+            pooled = np.add.reduceat(pooled, list(ends)[:-1], axis)
+        return np.sum(pooled[1] ** 2 / pooled[0])
+
+    most_loss = (share - 1) * explained(finest)
+    others = [
+        [t for t in tilings(n) if -explained([*finest[:m], t, *finest[m + 1 :]]) <= most_loss]
+        for m, n in list(enumerate(shape))[1:]
+    ]
+    cuts = np.array(list(itertools.combinations(finest[0], 3)))
+    allowed = [~np.tri(n + 1, dtype=bool) for n in shape]
+    assured = Balanced(sums, 1.0)._least_gains(0, cuts.T, allowed, most_loss)
+    least = [
+        min(
+            explained([sorted({0, *cut, shape[0]}), *rest])
+            - explained([sorted({0, *cut[::2], shape[0]}), *rest])
+            for rest in itertools.product(*others)
+        )
+        for cut in cuts
+    ]
+    assert (assured <= np.add(least, 1e-9)).all()
+    assert share > 0.1 or assured.max() > 0.7 * max(least)
 
 
 @pytest.mark.parametrize(
@@ -105,6 +158,24 @@ def test_a_large_clear_grid_takes_a_few_steps():
     assert rps.stats.kernels == ("presolve",)
     assert rps.stats.visited < 100
     assert rps.map.n_pools == study.truth["pool"].nunique()
+
+
+def test_assured_cuts_settle_a_fainter_grid_as_the_table_of_boxes_does():
+    study = simulate.planted([30, 24], spread=1, seed=1)
+    rps, by_boxes = (
+        rps_jax.fit(study.table, **study.columns, tau=0.9999, kernel=kernel)
+        for kernel in ("presolve", "boxes")
+    )
+    assert list(rps) == list(by_boxes)
+    np.testing.assert_allclose(rps.scores, by_boxes.scores, rtol=1e-12)
+
+
+def test_a_near_bound_keeps_the_presolve_from_giving_way_to_a_hopeless_search(monkeypatch):
+    study = simulate.planted([29] * 3, per_cell=15, seed=1)
+    table = study.table.sample(frac=0.7, random_state=0)
+    stats = rps_jax.fit(table, **study.columns, time_limit=60).stats
+    assert stats.kernels == ("presolve",)
+    assert len(stats.trace) * tuning.PRESOLVE_NODE > tuning.PRESOLVE_TRY
 
 
 @pytest.mark.filterwarnings("ignore:The search met")

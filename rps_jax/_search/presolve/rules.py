@@ -74,6 +74,8 @@ def reduced(table: Table, domains: Sequence[Domain], solutions: Solutions) -> Re
         if not rules.tighten():
             return None
         if rules.size > tuning.PRESOLVE_PROGRESS * before:
+            rules.assure_cuts()
+        if rules.size > tuning.PRESOLVE_PROGRESS * before:
             return rules.result()
 
 
@@ -82,6 +84,9 @@ class _Rules:
         self._table, self._domains, self._solutions = table, domains, solutions
         self._price = table.scoring.price.per_pool
         self._margin = _MARGIN * solutions.margin(0.0)
+        self._slack = solutions.goal.slack + self._margin
+        # A surcharge or `min_rows` may bar one more cut.
+        self._may_cut = solutions.goal.surcharge is None and math.isinf(table.scoring.ceiling)
         self._fine: list[np.ndarray] = []  # each axis's losses, with the others finest
         self._coarse: list[np.ndarray] = []  # and coarsest
         self._forced: list[np.ndarray] = []  # the edges behind those
@@ -110,6 +115,19 @@ class _Rules:
         self._collapse()
         return True
 
+    def assure_cuts(self) -> None:
+        """Dominance again, for a balanced design whose other axes are known to lose little."""
+        if not (self._table.is_balanced and self._may_cut and math.isfinite(self._slack)):
+            return
+        most_loss = min(count.most.max() for count in self._counts)
+        for m, domain in enumerate(self._domains):
+            needed = self._price * self._counts[m].plenty + self._slack
+            before, allowed = [each.allowed for each in self._domains], domain.allowed.copy()
+            for start, end in self._table.balanced.worth_cutting(m, before, most_loss, needed):
+                allowed[start, end] = False
+                self._solutions.monitor.tick()
+            self._domains[m] = Domain(domain.edges, allowed)
+
     def result(self) -> Reduced:
         pools = math.prod(int(np.sum(~domain.spanned)) - 1 for domain in self._domains)
         bound = max(count.bound for count in self._counts) - self._margin
@@ -137,11 +155,11 @@ class _Rules:
 
     def _undominated(self, m: int) -> Tilings:
         """Without what one cut more, or one fewer, would improve by more than the slack."""
-        allowed, fine, goal = self._domains[m].allowed, self._fine[m], self._solutions.goal
-        if not self._counts or math.isinf(slack := goal.slack + self._margin):
+        allowed, fine, slack = self._domains[m].allowed, self._fine[m], self._slack
+        if not self._counts or math.isinf(slack):
             return Tilings(allowed, fine)
         coarse, count, is_balanced = self._coarse[m], self._counts[m], self._table.is_balanced
-        if goal.surcharge is None and math.isinf(self._table.scoring.ceiling):  # they may bar a cut
+        if self._may_cut:
             start, end = np.nonzero(allowed)
             apart = (coarse[start] + coarse.T[end]).min(1)
             gain = (coarse if is_balanced else fine)[start, end] - apart

@@ -9,12 +9,12 @@ from typing import Self
 import numpy as np
 
 from rps_jax._base import tuning
-from rps_jax._base.arrays import ratio
 from rps_jax._kernels.loops import Chunking
 from rps_jax._kernels.scoring import Sized, unsized
 from rps_jax._models.gaussian import SquaredError
 from rps_jax._runtime.devices import Devices
 from rps_jax._search.presolve import kernels
+from rps_jax._search.presolve.balanced import Balanced, is_product
 from rps_jax._search.task import Scoring, SufficientStats, check_losses
 
 
@@ -32,7 +32,7 @@ class Table:
         sums = np.zeros((stats.totals.shape[1], stats.grid.cells))
         sums[:, np.ravel_multi_index(tuple(stats.cells.T), stats.grid.shape)] = stats.totals.T
         sums = sums.reshape(-1, *stats.grid.shape)
-        is_balanced = unsized(scoring.rule) == SquaredError() and _is_product(sums[0])
+        is_balanced = unsized(scoring.rule) == SquaredError() and is_product(sums[0])
         return cls(sums, scoring, devices, is_balanced)
 
     @staticmethod
@@ -45,6 +45,11 @@ class Table:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.sums.shape[1:]
+
+    @functools.cached_property
+    def balanced(self) -> Balanced:
+        assert self.is_balanced
+        return Balanced(self.sums, self.scoring.price.per_loss)
 
     def collapsed(self, edges: Mapping[int, np.ndarray]) -> Self:
         """With the levels between these edges of some axes summed."""
@@ -74,7 +79,7 @@ class Table:
         self.devices.monitor.tick()
         levels = self.shape[axis]
         if self.is_balanced:
-            return self.scoring.price.per_loss * self._balanced_losses(axis)
+            return self.balanced.losses(axis)
         rule = self.scoring.rule
         lines = self._lines(axis, slice(rule.statistics if isinstance(rule, Sized) else None))
         band = min(band, levels)
@@ -123,33 +128,6 @@ class Table:
             code="summing",
         )
         return np.asarray(by_sheet.sum(0))
-
-    def _balanced_losses(self, axis: int) -> np.ndarray:
-        """Every line then weighs its levels alike, so the lines' products are all that matters."""
-        levels = self.shape[axis]
-        lines = np.moveaxis(self._standardised, axis, 0).reshape(levels, -1)
-        weights = self.sums[0][(0,) * axis + (slice(None),) + (0,) * (len(self.shape) - axis - 1)]
-        squares = np.zeros((levels + 1, levels + 1))
-        squares[1:, 1:] = (
-            (lines @ lines.T * np.sqrt(np.outer(weights, weights))).cumsum(0).cumsum(1)
-        )
-        explained = np.add.outer(squares.diagonal(), squares.diagonal()) - 2 * squares
-        below = np.append(0, weights.cumsum())
-        return np.nan_to_num(-ratio(explained, below - below[:, None]), nan=np.inf, posinf=np.inf)
-
-    @functools.cached_property
-    def _standardised(self) -> np.ndarray:
-        return np.asarray(self.sums[1] / np.sqrt(self.sums[0]))
-
-
-def _is_product(weights: np.ndarray) -> bool:
-    """To within rounding, and of factors that are alike enough to be subtracted safely."""
-    if not weights.min() > weights.max() / tuning.MOST_UNEVEN:
-        return False
-    corner, axes = weights.flat[0], range(weights.ndim)
-    factors = (np.moveaxis(weights, m, 0)[(slice(None),) + (0,) * (weights.ndim - 1)] for m in axes)
-    product = functools.reduce(np.multiply.outer, (each / corner for each in factors), corner)
-    return bool(np.abs(product / weights - 1).max() < 2.0**-46)
 
 
 def _times(matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:

@@ -1,24 +1,21 @@
 """Searching one profile by ruling out intervals, and branching on a boundary when that stalls."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from rps_jax._base import tuning
-from rps_jax._base.arrays import binary
-from rps_jax._kernels.arrays import contract
-from rps_jax._kernels.scoring import pool_costs
 from rps_jax._runtime.devices import Devices
 from rps_jax._runtime.process import one_blas_thread
 from rps_jax._search.frontier import Frontier, State, Stronger, Tree
 from rps_jax._search.nodes import LEAF, Nodes
+from rps_jax._search.presolve.remainder import Remainder
 from rps_jax._search.presolve.rules import Domain, Reduced, reduced
 from rps_jax._search.presolve.table import Table
 from rps_jax._search.solutions import Solutions
-from rps_jax._search.task import Scoring, SufficientStats, check_losses
+from rps_jax._search.task import Scoring, SufficientStats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +36,7 @@ class PresolveTree(Tree):
             Domain(np.arange(n + 1), ~np.tri(n + 1, dtype=bool)) for n in self._grid.shape
         ]
         self._work = 0.0
+        self._patience = 0.0  # further work that a clear signal has earned
         self._budget = tuning.PRESOLVE_TRY + tuning.PRESOLVE_SHARE * self._grid.boxes
 
     @property
@@ -70,8 +68,13 @@ class PresolveTree(Tree):
         if (left := reduced(self._table, domains, solutions)) is None:
             solutions.monitor.discard(1)
             return nodes[:0]
-        if _is_small(left):
-            return self._leaves(left, solutions)
+        most: float = tuning.PRESOLVE_DENSE
+        if self._is_promising(left, solutions):
+            self._patience = tuning.PRESOLVE_PATIENCE * solutions.incumbent[1]
+        elif self._successor is None and left.table.is_balanced:  # branching would rule out little
+            most = min(tuning.HELMERT_ENTRIES, solutions.monitor.memory / tuning.HELMERT_BYTES)
+        if (remainder := Remainder(left.table, left.domains)).fits(most):
+            return self._leaves(remainder, solutions)
         m, edge = _branch(left)
         children = [
             [*left.domains[:m], left.domains[m].deciding(edge, cut=cut), *left.domains[m + 1 :]]
@@ -82,29 +85,28 @@ class PresolveTree(Tree):
         )
 
     def strengthened(self, frontier: Frontier, solutions: Solutions) -> Stronger | None:
-        if self._successor is None or self._work <= self._budget:
+        if self._successor is None or self._work <= self._budget + self._patience:
             return None
         return Stronger(self._successor(), afresh=True)
 
     @property
     def state(self) -> State:
-        return {"presolve": self._work}
+        return {"presolve": self._work, "patience": self._patience}
 
     def resumed(self, state: State) -> Tree:
         if "presolve" not in state and self._successor:
             return self._successor().resumed(state)
-        self._work = state["presolve"]
+        self._work, self._patience = state["presolve"], state["patience"]
         return self
 
     def _cost(self, domains: Sequence[Domain]) -> float:
         """About the nanoseconds that one node takes."""
         cells, cost = math.prod(len(domain.edges) - 1 for domain in domains), tuning.PRESOLVE_NODE
+        is_balanced = self._table.is_balanced
         for domain in domains:
-            entries = (
-                cells * len(self._table.sums) * (1 if self._table.is_balanced else domain.longest)
-            )
+            entries = cells * len(self._table.sums) * (1 if is_balanced else domain.longest)
             cost += 2 * entries + 8 * int(domain.allowed.sum()) * len(domain.edges)
-            if entries > tuning.UNCOMPILED_LINES and not self._work:
+            if entries > tuning.UNCOMPILED_LINES and not (is_balanced or self._work):
                 cost += tuning.PRESOLVE_COMPILING
         return cost
 
@@ -129,44 +131,19 @@ class PresolveTree(Tree):
         parts = np.split(np.unpackbits(packed).view(bool), np.cumsum(sizes**2))
         return [Domain(np.arange(n), part.reshape(n, n)) for n, part in zip(sizes, parts)]
 
-    def _leaves(self, left: Reduced, solutions: Solutions) -> Nodes:
-        """Score every way to decide the boundaries that are still open."""
-        scoring, sums = self._table.scoring, left.table.sums
-        holds, uses, cuts = zip(*map(_completions, left.domains, self._grid.shape))
-        boxes = contract(np.moveaxis(sums, 0, -1), holds).reshape(len(sums), -1)
-        costs = check_losses(np.asarray(pool_costs(boxes, None, scoring.price, scoring.rule)))
-        scores = np.asarray(contract(costs, uses))
-        pools = functools.reduce(np.multiply.outer, (1 + each.sum(1) for each in cuts)).ravel()
+    def _is_promising(self, left: Reduced, solutions: Solutions) -> bool:
+        """Whether the bound is near the incumbent, beside what the incumbent pays for its pools."""
+        score, pools = solutions.incumbent
+        return score - left.bound < tuning.PRESOLVE_GAP * pools * self._table.scoring.price.per_pool
+
+    def _leaves(self, remainder: Remainder, solutions: Solutions) -> Nodes:
+        scores, pools = remainder.scores()
         solutions.note(scores, pools)
-        places = np.flatnonzero(scores <= solutions.limit(pools))
+        places = np.flatnonzero(scores <= solutions.highest)
+        places = places[scores[places] <= solutions.limit(pools[places])]
         solutions.monitor.discard(len(scores) - len(places))
-        rows = np.unravel_index(places, list(map(len, cuts)))
-        paths = np.packbits(np.hstack([each[row] for each, row in zip(cuts, rows)]), axis=1)
-        return Nodes(paths, scores[places], pools[places], np.full(len(places), LEAF))
-
-
-def _is_small(left: Reduced) -> bool:
-    """Whether scoring all that is left is quicker than branching."""
-    boxes, rows, matrices = len(left.table.sums), 1, 0
-    for domain in left.domains:
-        lengths = np.diff(np.flatnonzero(~domain.spanned))
-        pieces, ways = int(np.sum(lengths * (lengths + 1) // 2)), 2 ** int(domain.spanned.sum())
-        boxes, rows, matrices = boxes * pieces, rows * ways, max(matrices, pieces * ways)
-    return rows == 1 or max(boxes, 4 * rows, 4 * matrices) <= tuning.PRESOLVE_DENSE
-
-
-def _completions(domain: Domain, levels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The levels in each interval [L, I], the intervals in each row [I, R], and its cuts [R, J]."""
-    is_open = domain.spanned
-    count, segment = len(is_open) - 1, np.cumsum(~is_open)[:-1]
-    is_cut = np.ones((2 ** is_open.sum(), count + 1), bool)
-    is_cut[:, is_open] = binary(is_open.sum())
-    start, last = np.nonzero(np.triu(segment[:, None] == segment))
-    piece = is_cut.cumsum(1)
-    uses = is_cut[:, start] & is_cut[:, last + 1] & (piece[:, start] == piece[:, last])
-    level, cuts = np.arange(count)[:, None], np.zeros((len(is_cut), levels + 1), bool)
-    cuts[:, domain.edges] = is_cut
-    return ((start <= level) & (level <= last)).astype(float), uses.T.astype(float), cuts[:, 1:-1]
+        paths = np.packbits(remainder.cuts(places, self._grid.shape), axis=1)
+        return Nodes(paths, scores[places], pools[places].astype(int), np.full(len(places), LEAF))
 
 
 def _branch(left: Reduced) -> tuple[int, int]:
