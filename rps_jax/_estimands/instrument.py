@@ -28,6 +28,7 @@ from rps_jax._study.rows import Rows
 from rps_jax._study.treatment import FIRST
 
 _LEAST_COMPLIANCE = 0.1  # as a share of the overall one
+_LEAST_F = 4.0  # of a first stage that is clearly not 0
 _UNBOUNDED = 1e6  # times its usual error, for a pool whose interval has no ends
 
 
@@ -51,9 +52,14 @@ class Instrumented(Measure):
         )
 
     def corrected(self, estimates: np.ndarray, tallies: np.ndarray) -> np.ndarray:
-        """The tallies are the sums of z̃ t̃ and of z̃ (ỹ − θ t̃)."""
-        moved, left = tallies.T
+        """The tallies are the sums of z̃ t̃ and of z̃ (ỹ − θ t̃), and the first one's variance."""
+        moved, left, _ = tallies.T
         return self.common + ratio(left * np.sign(moved), np.abs(moved))
+
+    def predicted(self, estimates: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+        """Drawn to θ where the first stage may be 0: one such ratio could swamp any average."""
+        moved, left, variance = tallies.T
+        return self.common + ratio(left * moved, np.maximum(moved**2, _LEAST_F * variance))
 
     def bounded(self, ends: np.ndarray) -> np.ndarray:
         is_open = np.abs(ends - self.common) > _UNBOUNDED**0.5 * self.unit
@@ -131,8 +137,10 @@ def weigh(rows: Rows, request: Request, adjusting: Adjusting) -> Evidence:
     unit = np.sqrt(rows.mean(left**2) / rows.mean(t**2)) or 1.0
     regressions = map(on_instrument, (unit * t, left, unit * t + left))
     measure = Instrumented(str(name), common, unit, *regressions)
-    tallies = np.column_stack([rows.total(z * t), rows.total(z * left)])
     overall = measure.of_pools(np.zeros(cells, int), 1)
+    moved, share = rows.total(z * t), rows.total(z**2) / rows.total(z**2).sum()
+    variance = share * moved.sum() ** 2 / overall["F"]
+    tallies = np.column_stack([moved, rows.total(z * left), variance])
     average = Estimate(common, float(overall["se"][0]), measure.both.sandwich.all_degrees)
     compliance = _compliance(rows, z, t / overall["first_stage"])
 

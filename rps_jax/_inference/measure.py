@@ -42,6 +42,10 @@ class Measure:
         """[X] the estimates of some pools, given `Σb / Σa` and their `Moments.tallies` [X, Y]."""
         return estimates
 
+    def predicted(self, estimates: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+        """As `corrected`, but fit to be averaged over members."""
+        return self.corrected(estimates, tallies)
+
     def bounded(self, ends: np.ndarray) -> np.ndarray:
         """The ends of credible intervals, as they are to be shown."""
         return ends

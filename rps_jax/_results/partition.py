@@ -271,10 +271,11 @@ class Partition:
     def _estimates(self) -> np.ndarray:
         """[pools] For a pool with slopes, its mean: the fit at its centre."""
         likelihood, totals = self._problem.likelihood, self._totals
-        if likelihood.basis is None:
-            tallies = self._problem.moments.tallied(self._occupied, self.n_pools)
-            return likelihood.centre + self._problem.coefficients(totals, tallies)[:, 0]
-        return likelihood.centre + ratio(totals[:, likelihood.coefficients], totals[:, 0])
+        if likelihood.basis is not None:
+            return likelihood.centre + ratio(totals[:, likelihood.coefficients], totals[:, 0])
+        estimates = likelihood.centre + self._problem.coefficients(totals)[:, 0]
+        tallies = self._problem.moments.tallied(self._occupied, self.n_pools)
+        return estimates if tallies is None else self._problem.measure.corrected(estimates, tallies)
 
     def _keys(self, cells: np.ndarray) -> np.ndarray:
         """[Q] a number that only the cells of one pool share; negative without a profile."""

@@ -255,7 +255,7 @@ class Problem:
         if tallies is None:
             return fitted
         centre = self.likelihood.centre
-        return self.measure.corrected(centre + fitted[:, 0], tallies)[:, None] - centre
+        return self.measure.predicted(centre + fitted[:, 0], tallies)[:, None] - centre
 
     def score(self, totals: np.ndarray, pools: int, cells: np.ndarray | None = None) -> float:
         """Of any partition, from its pools' `scored` totals, and perhaps their `cells`."""

@@ -199,6 +199,19 @@ def test_a_level_with_no_events_in_an_arm_has_no_ratio():
     assert rps.subgroups(["a"]).estimate.isna().tolist() == [True, False, False, False]
 
 
+def test_a_pool_that_the_instrument_hardly_moves_does_not_swamp_the_predictions():
+    table = trial(4000)
+    idle = table.b == 0
+    table.loc[idle, "took"] = np.arange(idle.sum()) % 2
+    table.loc[idle, "y"] += 0.2 * table.t[idle]
+    rps = fit("instrument", table, top=32)
+    wild = max(rps, key=lambda member: member.pools.estimate.abs().max())
+    assert wild.pools.estimate.abs().max() > 8
+    assert np.abs(wild.predict(table)).max() < 4
+    strong = (wild.pools.F > 10).to_numpy()[labels := wild.labels(table)]
+    assert_allclose(wild.predict(table)[strong], wild.pools.estimate[labels[strong]])
+
+
 def test_a_weak_instrument_has_an_unbounded_interval_and_says_so():
     rps = fit("instrument", TABLE.assign(t=TABLE.index % 2), alpha=0.05)
     assert (overall(rps).lower, overall(rps).upper) == (-np.inf, np.inf)
