@@ -64,13 +64,15 @@ class _Rows:
 class Remainder:
     def __init__(self, table: Table, domains: Sequence[Domain]) -> None:
         self._table, self._axes = table, [_Rows(domain) for domain in domains]
+        # Contrasts cannot tell whether a pool has too few rows.
+        self.by_contrasts = table.is_balanced and math.isinf(table.scoring.ceiling)
 
     def fits(self, most: float) -> bool:
         """Whether no array on the way to the scores has over `most` entries."""
         table, counts = self._table, [rows.count for rows in self._axes]
-        each = (rows.contrasts if table.is_balanced else rows.intervals for rows in self._axes)
+        each = (rows.contrasts if self.by_contrasts else rows.intervals for rows in self._axes)
         sizes = [terms.shape[1] for terms in each]
-        entries = math.prod(sizes) * (1 if table.is_balanced else len(table.sums))
+        entries = math.prod(sizes) * (1 if self.by_contrasts else len(table.sums))
         matrix = max(size * count for size, count in zip(sizes, counts))
         return math.prod(counts) == 1 or max(entries, math.prod(counts), 16 * matrix) <= most
 
@@ -79,7 +81,7 @@ class Remainder:
         table, axes, (_, per_pool, _) = self._table, self._axes, self._table.scoring.price
         pieces = (rows.is_cut.sum(1, np.int32) - 1 for rows in axes)
         pools = functools.reduce(np.multiply.outer, pieces).ravel()
-        if table.is_balanced:
+        if self.by_contrasts:
             squares = table.balanced.squares([rows.contrasts for rows in axes])
             table.devices.monitor.tick()
             explained = np.asarray(contract(squares, joined([rows.spans() for rows in axes])))

@@ -68,12 +68,13 @@ class PresolveTree(Tree):
         if (left := reduced(self._table, domains, solutions)) is None:
             solutions.monitor.discard(1)
             return nodes[:0]
+        remainder = Remainder(left.table, left.domains)
         most: float = tuning.PRESOLVE_DENSE
         if self._is_promising(left, solutions):
             self._patience = tuning.PRESOLVE_PATIENCE * solutions.incumbent[1]
-        elif self._successor is None and left.table.is_balanced:  # branching would rule out little
+        elif self._successor is None and remainder.by_contrasts:  # branching would rule out little
             most = min(tuning.HELMERT_ENTRIES, solutions.monitor.memory / tuning.HELMERT_BYTES)
-        if (remainder := Remainder(left.table, left.domains)).fits(most):
+        if remainder.fits(most):
             return self._leaves(remainder, solutions)
         m, edge = _branch(left)
         children = [
