@@ -145,6 +145,10 @@ def test_a_column_that_a_file_lacks_is_named(argument, tmp_path):
         ["under $9,000", "$9,000 - $20,000", "over $20,000"],
         ["1) none", "2) $100 - $200", "10) more"],
         ["Strongly disagree", "Neutral", "Agree"],
+        ["$500", "$1k", "$20k", "$1M", "$2bn"],
+        ["900 thousand", "2 million", "1 billion"],
+        ["under 1 year", "1-2", "3-5", "6+"],
+        ["0", "500 m", "2 km"],
     ],
 )
 def test_text_in_its_order(order):

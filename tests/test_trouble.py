@@ -17,13 +17,14 @@ CLEAN = pd.DataFrame(
     }
 ).assign(y=lambda t: (t.t + RANDOM.normal(size=ROWS)).round(2))
 SITE = np.arange(ROWS) // 30
+PERSON = np.arange(ROWS) // 3
 
 
-def discover(frame, outcome="y"):
+def discover(frame, outcome="y", **more):
     with warnings.catch_warnings(record=True) as given:
         warnings.simplefilter("always")
         warnings.filterwarnings("ignore", "Every other column")
-        rps = rps_jax.discover(frame, outcome, effect_of="t", adjust="additive")
+        rps = rps_jax.discover(frame, outcome, effect_of="t", adjust="additive", **more)
     return rps, " ".join(str(each.message) for each in given)
 
 
@@ -64,12 +65,35 @@ def test_a_copy_of_the_outcome_is_left_out(copy):
         ({"y": CLEAN.y.mask(CLEAN.index % 20 == 0, -99)}, "code for a missing value"),
         ({"y": CLEAN.y.mask((CLEAN.t == 1) & (CLEAN.y < 0))}, "attrition"),
         ({"site": SITE, "t": SITE % 2, "y": CLEAN.y + np.sin(SITE)}, "clusters="),
+        ({"who": PERSON, "t": PERSON % 2, "y": CLEAN.y + 2 * np.sin(PERSON)}, "clusters="),
+        ({"pid": PERSON, "y": CLEAN.y + 2 * np.sin(PERSON)}, "clusters="),
+        ({"q": np.resize([1, 2, 3, 4, -8, -9], ROWS)}, "-9, -8 looks like a code"),
     ],
 )
 def test_a_warning_names_the_cause_and_stays_in_the_brief(change, words):
     rps, warned = discover(CLEAN.assign(**change))
     assert words in warned
     assert words in " ".join(str(rps).split())
+
+
+@pytest.mark.parametrize("copy", [3 * CLEAN.y, np.exp(CLEAN.y), CLEAN.y > 0])
+def test_a_copy_of_the_outcome_among_the_covariates_is_named(copy):
+    _, warned = discover(CLEAN.assign(other=copy), covariates=["other"])
+    assert "The covariate 'other' may hide" in warned
+
+
+def test_a_measure_of_whole_clusters_stays_unless_it_decides_their_arm():
+    distance = np.random.default_rng(1).uniform(0, 50, 30)[SITE]
+    frame = CLEAN.assign(site=SITE, distance=distance)
+    for t, stays in [(SITE % 2, True), (1 * (distance > 25), False)]:
+        rps, _ = discover(frame.assign(t=t), clusters="site")
+        assert ("distance" in rps.importance().feature.tolist()) == stays
+
+
+@pytest.mark.parametrize("mark", ["<LOD", ">max", "≤ limit"])
+def test_a_limit_without_a_number_is_named(mark):
+    frame = CLEAN.assign(before=CLEAN.before.astype(object).mask(CLEAN.before < 40, mark))
+    assert mark in discover(frame)[1]
 
 
 def test_a_censored_time_is_not_taken_for_an_outcome_in_silence():

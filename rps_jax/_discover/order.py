@@ -32,8 +32,13 @@ _SCALES = [
         "january|february|march|april|may|june|july|august|september|october|november|december",
     )
 ]
-_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?(k\b)?")
-_JOINING = re.compile(r"to|or|and|k|plus|more|less|than|over|under|above|below|st|nd|rd|th")
+_NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:,\d{3})*(?:\.\d+)?)(?: ?(k|thousand|million|billion)\b)?")
+_MULTIPLES = {None: 1.0, "k": 1e3, "thousand": 1e3, "million": 1e6, "billion": 1e9}
+_MONEY = re.compile(r"[$€£¥]|\dk\b")
+_SHORT_MULTIPLE = re.compile(r"(?<=\d) ?([mb])n?\b")
+_JOINING = re.compile(
+    r"to|or|and|k|thousand|[mb]illion|plus|more|less|than|over|under|above|below|st|nd|rd|th"
+)
 _SECONDS = {
     "s|sec(ond)?": 1.0,
     "min(ute)?": 60.0,
@@ -88,10 +93,15 @@ def _periods(words: list[str]) -> list[tuple[int, ...]] | None:
 
 def _amounts(words: list[str]) -> list[tuple[float, int] | None]:
     """In one unit. Units that differ, and cannot be converted, give no order."""
+    if any(map(_MONEY.search, words)):  # then 1m is a million, and no metre
+        words = [_SHORT_MULTIPLE.sub(r" \1illion", each) for each in words]
     places, units = list(map(_place, words)), list(map(_unit, words))
     sizes = [_size(unit) for unit in units]
-    if len(set(sizes)) > 1 and all(size for size, unit in zip(sizes, units) if unit):
-        return [p and (p[0] * (size or 1), p[1]) for p, size in zip(places, sizes)]
+    if len(set(filter(None, sizes))) > 1 and all(size for size, unit in zip(sizes, units) if unit):
+        return [  # a number without a unit could be in any, unless it is none at all
+            (p[0] * (size or 1), p[1]) if p and (size or p[0] <= 0) else None
+            for p, size in zip(places, sizes)
+        ]
     # Words that are all different are labels, as in "1 poor" and "2 fair".
     stems = [unit[:2] for unit in units if unit]
     return (
@@ -124,5 +134,5 @@ def _place(words: str) -> tuple[float, int] | None:
         return -math.inf, 0
     if text.SPREADSHEET_ERROR.fullmatch(words) or not (found := _NUMBER.search(words)):
         return None
-    number = float(found[0].replace(",", "").removesuffix("k")) * (1000 if found[1] else 1)
+    number = float(found[1].replace(",", "")) * _MULTIPLES[found[2]]
     return number, bool(_ABOVE.search(words)) - bool(_BELOW.search(words))

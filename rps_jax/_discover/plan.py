@@ -95,9 +95,6 @@ def _warn_of_trouble(
         trouble.warn_of_wild_values(column, y[usable])
     if "event" not in request.single and request.measure == "difference":
         trouble.warn_of_censoring(outcome, survey.table.header)
-    for name in request.several["covariates"]:
-        if survey.table.column(name, "covariates").is_numeric:
-            trouble.warn_of_codes(survey.raw(name, "covariates"))
     if treatment:
         trouble.warn_of_codes(treatment)
         trouble.warn_of_attrition(outcome, treatment, sizes)

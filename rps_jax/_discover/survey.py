@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ from rps_jax._read.names import find, matches
 from rps_jax._read.source import read_table
 from rps_jax._study.feature import MOST_UNORDERED
 from rps_jax._study.request import AMOUNTS, SEVERAL, SINGLE, declared_values
+
+_NO_PLAIN_WORD = re.compile(r"\d|^[#<>≤≥]")
 
 
 class Survey:
@@ -51,7 +54,7 @@ class Survey:
                 self.given["read"] = dict(given.get("read") or {}, missing=missing)
                 dialect = Dialect.check(self.given["read"])
                 self.table = read_table(data, self._wanted(outcomes), dialect)
-        self._suspect = [mark for mark in marks if any(map(str.isdigit, mark)) or mark[0] == "#"]
+        self._suspect = list(filter(_NO_PLAIN_WORD.search, marks))
         self.raw = functools.cache(self._raw)
 
     @property
@@ -69,6 +72,11 @@ class Survey:
         raws = self._screened(y, usable, words) if self._named is None else self._checked(y, usable)
         for raw in raws.values():
             trouble.warn_of_codes(raw)
+        for name in self.several["covariates"]:
+            if self.table.column(name, "covariates").is_numeric:
+                trouble.warn_of_codes(raw := self.raw(name, "covariates"))
+                if reason := screening.tainted(raw, usable, y, self.treatment):
+                    _warn_of_taint(name, reason, "covariate")
         if self.treatment:
             trouble.warn_of_a_sum(list(raws.values()), y, usable)
         return raws
@@ -138,14 +146,13 @@ class Survey:
                     f"{checks.listing(strays, 5)}. Mend those, or list them in {option('missing')}."
                 )
                 reason = "unreadable"
-            elif (
-                reason in (screening.IDENTIFIER, screening.GIVES_AWAY)
-                and "clusters" not in self.single
-            ):
-                trouble.warn_of_clusters(raw, np.where(usable, y, np.nan), arms)
             elif reason and "computed" in reason and treatment is None:  # it may be the true cause
                 _warn_of_taint(name, reason)
                 reason = None
+            elif "clusters" not in self.single and (
+                reason == screening.IDENTIFIER or screening.groups_rows(raw, usable, treatment)
+            ):
+                trouble.warn_of_clusters(raw, np.where(usable, y, np.nan), arms)
             if reason:
                 reasons[name] = reason
             else:
@@ -166,10 +173,10 @@ class Survey:
         return raws
 
 
-def _warn_of_taint(name: Hashable, reason: str) -> None:
+def _warn_of_taint(name: Hashable, reason: str, role: str = "feature") -> None:
     checks.warn(
-        f"The feature {checks.show(name)} may hide or fake a finding, since {reason}. If so, leave "
-        "it out of features=.",
+        f"The {role} {checks.show(name)} may hide or fake a finding, since {reason}. If so, leave "
+        f"it out of {role}s=.",
         lasting=True,
     )
 

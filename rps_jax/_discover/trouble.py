@@ -21,7 +21,9 @@ _CODE = re.compile(r"-?(9+[5-9]|(6|7|8)\2+)|-[1-9]")
 _TIME = re.compile(
     r"(?i)time|surv|dur|follow|tenure|day|week|month|year|(?<![a-z])(os|pfs|fu)(?![a-z])"
 )
-_STATUS = re.compile(r"(?i)^(fu|vital.?|os.?)?stat(us)?$|event|cens(or|$)|dea(d|th)|died|churn")
+_STATUS = re.compile(
+    r"(?i)^(fu|vital.?|os.?)?stat(us)?$|event|cens(or|$)|dea(d|th)|died|churn|relaps|recurr"
+)
 
 
 def warn_of_wild_values(outcome: Column, y: np.ndarray) -> None:
@@ -55,7 +57,8 @@ def warn_of_codes(raw: Raw) -> None:
         return
     beyond = np.maximum(rest.min() - codes, codes - rest.max())
     is_far = (beyond > np.ptp(rest)) & ((np.abs(codes) >= 9) | (rest.min() > 1))
-    is_negative = (codes < 0) & (rest.min() >= 0) & ((codes <= -9) | (rest.min() >= 10))
+    is_plain = rest.min() >= 10 or codes.min(initial=0) <= -9  # then so are −8 and the like
+    is_negative = (codes < 0) & (rest.min() >= 0) & is_plain
     if len(found := codes[is_far | is_negative]):
         spelt = ", ".join(f"{each:.0f}" for each in found)
         checks.warn(

@@ -154,7 +154,8 @@ def _moments(scores: Scores, pair: Pair, errors: np.ndarray) -> tuple[Terms, Mom
         total, errors = total + left, errors - np.nan_to_num(ratio(left**2, weight))
     errors = np.where(errors > rows.masses * scores.rounding**2, errors, 0)
     origin = float(scores.origin @ contrast)
-    return terms, Moments(rows.sizes, rows.masses, weight, total, errors, origin)
+    sums = rows.sizes, rows.masses, weight, total, errors
+    return terms, Moments(*sums, origin, is_joint=scores.is_joint)
 
 
 def _dispersion(scores: Scores, moments: Moments, errors: np.ndarray, degrees: int) -> Dispersion:

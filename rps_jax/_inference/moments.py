@@ -20,6 +20,7 @@ class Moments:
     error: np.ndarray  # [K] the weighted squared residuals of the saturated regression
     origin: float
     tallies: np.ndarray | None = None  # [K, Y] any more sums that a `Measure` needs of a pool
+    is_joint: bool = False  # whether it is one of several arms that are fitted across the cells
 
     @functools.cached_property
     def n(self) -> int:
@@ -28,7 +29,7 @@ class Moments:
     @property
     def informing(self) -> np.ndarray:
         """[K] the rows that bear on the estimate: none, if a cell's treatment never varies."""
-        return self.rows * (self.weight > 0)
+        return self.rows if self.is_joint else self.rows * (self.weight > 0)
 
     def summed(self, place: np.ndarray) -> "Moments":
         """With each cell added to the one at its `place`. `error` is left as it was within them."""
@@ -36,8 +37,8 @@ class Moments:
             np.bincount(place, a)
             for a in (self.informing, self.mass, self.weight, self.total, self.error)
         )
-        tallies = self.tallied(place, len(rows))
-        return Moments(rows.astype(np.int64), mass, weight, total, error, self.origin, tallies)
+        rows, tallies = rows.astype(np.int64), self.tallied(place, len(rows))
+        return Moments(rows, mass, weight, total, error, self.origin, tallies, self.is_joint)
 
     def tallied(self, group: np.ndarray, count: int) -> np.ndarray | None:
         """[count, Y] for each `group` [K] of cells. Group −1 is none."""

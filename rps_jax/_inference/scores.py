@@ -60,6 +60,11 @@ class Scores:
             self.variances
         )
 
+    @property
+    def is_joint(self) -> bool:
+        """Whether several arms are fitted across the cells, so that every row informs them all."""
+        return self.chances is not None and len(self.origin) > 1
+
     @functools.cached_property
     def gram(self) -> np.ndarray:
         """[K, D, D] Σ a"""

@@ -194,6 +194,14 @@ def test_several_arms(name):
     assert (len(pools), (np.abs(pools.estimate - truth) < 3 * pools.se).all()) == (4, True)
 
 
+@pytest.mark.parametrize("name", ["risk_ratio", "rmst"])
+def test_every_row_counts_for_each_arm_even_if_its_cell_has_only_another(name):
+    table = TABLE.assign(t=np.array(["control", "drug", "placebo"])[TABLE.n - 1])
+    rps = fit(name, table, features=["a", "b", "g"], max_features=1, alpha=0.05)
+    assert set(rps.map.pools.groupby("t").rows.sum()) == {len(table)}
+    assert set(rps.subgroups().groupby(["t", "feature"]).rows.sum()) == {len(table)}
+
+
 def test_a_level_with_no_events_in_an_arm_has_no_ratio():
     rps = fit("risk_ratio", TABLE.assign(sick=TABLE.sick * ((TABLE.a > 0) | (TABLE.t == 0))))
     assert rps.subgroups(["a"]).estimate.isna().tolist() == [True, False, False, False]
