@@ -166,9 +166,9 @@ def _tabulate(x: jax.Array, y: jax.Array, weights: jax.Array, *, levels: tuple[i
     dtype, x = jnp.result_type(y, weights, float), x.astype(int)
     is_valid = ((x >= 0) & (x < np.array(levels))).all(1) & (weights >= 0)
     is_used = (weights != 0) | (is_valid & jnp.isfinite(y))
-    weights = jnp.where(is_used & ~is_valid, jnp.nan, weights).astype(
-        jnp.promote_types(dtype, "f4")
-    )
+    # These do not depend on y, so a `vmap` over outcomes works with them only once.
+    weights = jnp.where((weights != 0) & ~is_valid, jnp.nan, weights)
+    weights = weights.astype(jnp.promote_types(dtype, "f4"))
     weights, y = weights / weights.sum(), jnp.where(is_used, y, 0).astype(weights.dtype)
     rough = weights @ y  # measuring from here keeps the digits of 1,000 ± 1
     shift = weights @ (y - rough)
@@ -227,8 +227,8 @@ class _Tables(NamedTuple):
 
     def boxes(self, cells: Cells) -> jax.Array:
         """[2, boxes] the weight and the total of every possible pool."""
-        sums = jnp.stack([cells.weight, cells.total], axis=-1).transpose(*self.order, -1)
-        return jnp.asarray(contract(sums, self.matrices(sums.dtype, 0))).reshape(2, -1)
+        holds = self.matrices(cells.total.dtype, 0)
+        return jnp.stack([contract(sums.transpose(self.order), holds) for sums in cells[:2]])
 
     def matrices(self, dtype: Any, kind: int) -> list[np.ndarray]:
         """Of each factor: the levels in each piece [L, I] (0), or the pieces in each row [I, R]."""
@@ -289,41 +289,48 @@ def _read_all(
     odds = jnp.exp(eta * (lowest - scores))
     is_member = scores <= lowest + rounding - jnp.log1p(-tau) / eta
     kept = jnp.where(is_member, odds, 0)
-    chances = jnp.asarray(contract(kept, [each.T for each in uses]))  # [boxes] of being a pool
-    mass, defined = kept.sum(), jnp.where(boxes[0] > 0, chances, 0)
-    sums = jnp.stack([defined, defined * _Smooth().coefficients(boxes)[0]], axis=-1)
-    weight, total = jnp.asarray(contract(sums, [each.T for each in holds])).reshape(2, -1)
+    mass = kept.sum()
+    defined = jnp.where(boxes[0] > 0, _transposed(kept, uses), 0)  # [boxes] odds of being a pool
+    weight = _transposed(defined, holds)
+    total = _transposed(defined * _Smooth().coefficients(boxes)[0], holds)
     means = jnp.where(weight > 0, cells.mean + total / jnp.where(weight > 0, weight, 1), jnp.nan)
-    best = jnp.argmax(scores <= lowest + rounding)  # ties go as they do in `fit`
-    splits, bits = _by_boundary(chances / mass, best, tables, levels)
+    places = jnp.arange(len(scores), dtype=jnp.int32)
+    best = jnp.where(scores <= lowest + rounding, places, len(scores)).min()  # as ties go in `fit`
+    splits, bits = _by_boundary(kept, best, tables, levels)
     return Posterior(
         bits,
         cells.variance + lowest,
         is_member.sum(),
         mass / odds.sum(),
-        splits,
+        splits / mass,
         tables.in_feature_order(means, levels),
     )
 
 
+def _transposed(values: Array, matrices: list[np.ndarray]) -> jax.Array:
+    """[I₁ ⋯ Iₖ] -> [L₁ ⋯ Lₖ] the transpose of `contract`. It shrinks a table before turning it."""
+    for matrix in reversed(matrices):
+        values = (values.reshape(-1, matrix.shape[1]) @ matrix.T).T
+    return jnp.ravel(values)
+
+
 def _by_boundary(
-    chances: jax.Array, best: jax.Array, tables: _Tables, levels: tuple[int, ...]
+    odds: jax.Array, best: jax.Array, tables: _Tables, levels: tuple[int, ...]
 ) -> tuple[jax.Array, jax.Array]:
-    """[B] the chance of each cut, from each box's of being a pool; and the bits of the `best` Σ."""
-    axes = [Axis(count) for count in levels]
-    chances = tables.in_feature_order(chances, [axis.pieces for axis in axes])
-    rows = dict(zip(tables.order, jnp.unravel_index(best, [axes[m].rows for m in tables.order])))
-    splits: list[Array] = [jnp.zeros(0, chances.dtype)]
-    bits = [jnp.zeros(0, bool)]
-    for m, axis in enumerate(axes):
-        if not axis.bits:
-            continue
-        # The pools that hold the lowest level of every other feature tile this one.
-        ends = axis.membership[:-1] & ~axis.membership[1:]
-        matrices = [ends.T if at == m else each.membership[:1].T for at, each in enumerate(axes)]
-        splits.append(contract(chances, [each.astype(chances.dtype) for each in matrices]))
-        bits.append(jnp.asarray(~axis.every_row())[rows[m]])
-    return jnp.concatenate(splits), jnp.concatenate(bits)
+    """[B] the total `odds` [2^B] of the Σs with each cut, and the bits of the `best` one."""
+    splits, bits = {}, {}
+    for m in reversed(tables.order):
+        cuts = Axis(levels[m]).every_row()
+        odds = odds.reshape(-1, len(cuts))
+        splits[m], bits[m] = (
+            odds.sum(0) @ cuts.astype(odds.dtype),
+            jnp.asarray(~cuts)[best % len(cuts)],
+        )
+        odds, best = odds.sum(1), best // len(cuts)
+    features = range(len(levels))
+    return jnp.concatenate([splits[m] for m in features]), jnp.concatenate(
+        [bits[m] for m in features]
+    )
 
 
 def _levels(levels: Sequence[int]) -> tuple[int, ...]:
