@@ -37,6 +37,7 @@ def suite() -> Iterator[tuple[str, dict[str, Any]]]:
     yield "large grid", planted([45, 45, 45], 2, per_cell=10)
     uneven = planted([49, 49, 49], 2)
     yield "uneven grid", uneven | {"data": uneven["data"].sample(frac=0.7, random_state=0)}
+    yield "weak and balanced", planted([3] * 12, 0.3, per_cell=2)
     yield "large pools", planted([5, 5, 5], 0.5, min_rows=200)
     yield "wide", planted([2] * 14, 0.2, per_cell=2, max_pools=16, kernel="segments")
     for name, levels, cap in [

@@ -145,6 +145,16 @@ def test_the_compiled_kernel(wide, monkeypatch):
         same_sets(fit(study, "presolve", top=20, devices=3), expected, study.grid)
 
 
+def test_the_compiled_kernel_of_contrasts(monkeypatch):
+    study = simulate.planted([4, 3, 5], spread=0.5)
+    expected = rps_jax.fit(study.table, **study.columns, top=20)
+    monkeypatch.setattr(tuning, "UNCOMPILED_LINES", 0)
+    monkeypatch.setattr(tuning, "PRESOLVE_DENSE", 2**19)
+    rps = rps_jax.fit(study.table, **study.columns, top=20, kernel="presolve", devices=3)
+    assert list(rps) == list(expected)
+    np.testing.assert_allclose(rps.scores, expected.scores, rtol=1e-12)
+
+
 def test_it_is_not_used_where_it_is_not_proved():
     study = Study(studies.table((3, 4), 40, 0), (3, 4))
     for change in ({"prior": "covariance"}, {"model": studies.Wavy()}, {"unordered": (0,)}):

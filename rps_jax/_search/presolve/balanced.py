@@ -7,7 +7,6 @@ import numpy as np
 
 from rps_jax._base import tuning
 from rps_jax._base.arrays import ratio
-from rps_jax._kernels.arrays import contract, joined
 
 
 def is_product(weights: np.ndarray) -> bool:
@@ -25,8 +24,8 @@ class Balanced:
 
     def __init__(self, sums: np.ndarray, per_loss: float) -> None:
         self._weights = _factors(sums[0])
-        self._standardised = sums[1] * np.sqrt(per_loss / sums[0])
-        self._explained = float(np.vdot(self._standardised, self._standardised))
+        self.standardised = sums[1] * np.sqrt(per_loss / sums[0])
+        self._explained = float(np.vdot(self.standardised, self.standardised))
         self._losses: dict[int, np.ndarray] = {}
 
     def losses(self, axis: int) -> np.ndarray:
@@ -34,7 +33,7 @@ class Balanced:
         if axis not in self._losses:
             # Every line weighs its levels alike, so the lines' products are all that matters.
             weights = self._weights[axis]
-            lines = np.moveaxis(self._standardised, axis, 0).reshape(len(weights), -1)
+            lines = np.moveaxis(self.standardised, axis, 0).reshape(len(weights), -1)
             products = lines @ lines.T * np.sqrt(np.outer(weights, weights))
             squares = np.pad(products.cumsum(0).cumsum(1), (1, 0))
             totals = np.add.outer(squares.diagonal(), squares.diagonal()) - 2 * squares
@@ -43,11 +42,14 @@ class Balanced:
             self._losses[axis] = np.where(np.tri(len(below), dtype=bool), np.inf, losses)
         return self._losses[axis]
 
-    def squares(self, cuts: Sequence[np.ndarray]) -> np.ndarray:
-        """What each product of the axes' contrasts explains. `cuts` are [3, U], for each axis."""
-        bases = [_contrasts(weights, *each).T for weights, each in zip(self._weights, cuts)]
-        coordinates = np.asarray(contract(self._standardised, joined(bases)))
-        return np.square(coordinates, out=coordinates)
+    def contrasts(self, axis: int, cuts: np.ndarray) -> np.ndarray:
+        """[3, U] -> [U, L] of unit length: from each start to its middle, against any rest."""
+        weights, (start, middle, end) = self._weights[axis], cuts
+        level, root = np.arange(len(weights))[:, None], np.sqrt(weights)[:, None]
+        before, after = (start <= level) & (level < middle), (middle <= level) & (level < end)
+        means = [side / (weights @ side).clip(weights.min()) for side in (before, after)]
+        contrasts = root * (means[0] - means[1])
+        return np.asarray(contrasts / np.linalg.norm(contrasts, axis=0)).T
 
     def worth_cutting(
         self, axis: int, allowed: Sequence[np.ndarray], most_loss: float, needed: float
@@ -65,7 +67,7 @@ class Balanced:
         apart = losses[start] + losses.T[end]
         promising = left * (losses[start, end] - apart.min(1)) > needed * self._explained
         cuts = np.array([start, apart.argmin(1), end])[:, promising]
-        at_once = max(1, tuning.SLAB_ENTRIES * len(losses) // self._standardised.size)
+        at_once = max(1, tuning.SLAB_ENTRIES * len(losses) // self.standardised.size)
         for first in range(0, cuts.shape[1], at_once):
             some = cuts[:, first : first + at_once]
             certain = self._least_gains(axis, some, allowed, most_loss) > needed
@@ -75,7 +77,7 @@ class Balanced:
         self, axis: int, cuts: np.ndarray, allowed: Sequence[np.ndarray], most_loss: float
     ) -> np.ndarray:
         """[3, U] each cut's start, middle and end -> [U]"""
-        slabs = np.tensordot(_contrasts(self._weights[axis], *cuts), self._standardised, (1, axis))
+        slabs = np.tensordot(self.contrasts(axis, cuts), self.standardised, (1, axis))
         whole = np.square(slabs).reshape(len(slabs), -1).sum(1)  # with the other axes finest
         multipliers = np.outer(tuning.GAIN_MULTIPLIERS, whole / self._explained)  # [K, U]
         gains = whole.copy()
@@ -90,16 +92,6 @@ class Balanced:
 def _factors(weights: np.ndarray) -> list[np.ndarray]:
     first = (slice(None),) + (0,) * (weights.ndim - 1)
     return [np.moveaxis(weights, axis, 0)[first] for axis in range(weights.ndim)]
-
-
-def _contrasts(
-    weights: np.ndarray, start: np.ndarray, middle: np.ndarray, end: np.ndarray
-) -> np.ndarray:
-    """[U, L] of unit length: the levels before each middle, against any that come after it."""
-    level, root = np.arange(len(weights))[:, None], np.sqrt(weights)[:, None]
-    before, after = (start <= level) & (level < middle), (middle <= level) & (level < end)
-    contrasts = root * (before / (weights @ before) - after / (weights @ after).clip(weights.min()))
-    return np.asarray(contrasts / np.linalg.norm(contrasts, axis=0)).T
 
 
 def _projected(

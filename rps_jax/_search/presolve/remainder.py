@@ -6,9 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rps_jax._base import tuning
 from rps_jax._base.arrays import binary
-from rps_jax._kernels.arrays import contract, joined
+from rps_jax._kernels.arrays import Array, contract, joined
 from rps_jax._kernels.scoring import pool_costs
+from rps_jax._search.presolve import kernels
 from rps_jax._search.presolve.rules import Domain
 from rps_jax._search.presolve.table import Table
 from rps_jax._search.task import check_losses
@@ -39,8 +41,8 @@ class _Rows:
         return np.array([start, last + 1])
 
     @functools.cached_property
-    def contrasts(self) -> np.ndarray:
-        """[3, U] Helmert's: each interval against the rest of its segment, or a whole segment."""
+    def cuts(self) -> np.ndarray:
+        """[3, U] for Helmert's contrasts: an interval and the rest of its segment, if any."""
         start, end = self.intervals
         limit = self._limits[start]
         return np.array([start, end, limit])[:, (end < limit) | ~self._is_open[start]]
@@ -57,7 +59,7 @@ class _Rows:
 
     def spans(self) -> np.ndarray:
         """[U, R] the contrasts that span each row's pieces."""
-        start, end, limit = self.contrasts
+        start, end, limit = self.cuts
         return np.where((end == limit)[:, None], 1.0, self.uses(start, end))
 
 
@@ -70,7 +72,7 @@ class Remainder:
     def fits(self, most: float) -> bool:
         """Whether no array on the way to the scores has over `most` entries."""
         table, counts = self._table, [rows.count for rows in self._axes]
-        each = (rows.contrasts if self.by_contrasts else rows.intervals for rows in self._axes)
+        each = (rows.cuts if self.by_contrasts else rows.intervals for rows in self._axes)
         sizes = [terms.shape[1] for terms in each]
         entries = math.prod(sizes) * (1 if self.by_contrasts else len(table.sums))
         matrix = max(size * count for size, count in zip(sizes, counts))
@@ -78,21 +80,33 @@ class Remainder:
 
     def scores(self) -> tuple[np.ndarray, np.ndarray]:
         """[N] of every choice of rows, and its number of pools."""
-        table, axes, (_, per_pool, _) = self._table, self._axes, self._table.scoring.price
-        pieces = (rows.is_cut.sum(1, np.int32) - 1 for rows in axes)
-        pools = functools.reduce(np.multiply.outer, pieces).ravel()
-        if self.by_contrasts:
-            squares = table.balanced.squares([rows.contrasts for rows in axes])
-            table.devices.monitor.tick()
-            explained = np.asarray(contract(squares, joined([rows.spans() for rows in axes])))
-            return np.subtract(per_pool * pools, explained, out=explained), pools
-        boxes = contract(np.moveaxis(table.sums, 0, -1), [rows.holds() for rows in axes])
-        boxes, scoring = boxes.reshape(len(table.sums), -1), table.scoring
-        costs = check_losses(np.asarray(pool_costs(boxes, None, scoring.price, scoring.rule)))
-        return np.asarray(contract(costs, [rows.uses(*rows.intervals) for rows in axes])), pools
+        pieces = [rows.is_cut.sum(1, np.int32) - 1 for rows in self._axes]
+        scores = self._of_contrasts(pieces) if self.by_contrasts else self._of_boxes()
+        return np.asarray(scores), functools.reduce(np.multiply.outer, pieces).ravel()
 
-    def cuts(self, places: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-        """[B, J] of those choices, on the grid before it collapsed to this one."""
+    def _of_contrasts(self, pieces: list[np.ndarray]) -> Array:
+        table, balanced = self._table, self._table.balanced
+        is_small = math.prod(map(len, pieces)) <= tuning.UNCOMPILED_LINES
+        scores: Array = table.devices.launch(
+            kernels.contrast_scores,
+            (),
+            balanced.standardised,
+            joined([balanced.contrasts(m, rows.cuts).T for m, rows in enumerate(self._axes)]),
+            joined([rows.spans() for rows in self._axes]),
+            [table.scoring.price.per_pool * pieces[0], *pieces[1:]],
+            code="uncompiled" if is_small else "plain",
+        )
+        return scores
+
+    def _of_boxes(self) -> Array:
+        sums, scoring = self._table.sums, self._table.scoring
+        boxes = contract(np.moveaxis(sums, 0, -1), [rows.holds() for rows in self._axes])
+        costs = pool_costs(boxes.reshape(len(sums), -1), None, scoring.price, scoring.rule)
+        uses = [rows.uses(*rows.intervals) for rows in self._axes]
+        return contract(check_losses(np.asarray(costs)), uses)
+
+    def chosen(self, places: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+        """[B, J] the cuts of those choices, on the grid before it collapsed to this one."""
         chosen, parts = np.unravel_index(places, [rows.count for rows in self._axes]), []
         for rows, row, levels in zip(self._axes, chosen, shape):
             is_cut = np.zeros((len(places), levels + 1), bool)

@@ -143,7 +143,7 @@ class PresolveTree(Tree):
         places = np.flatnonzero(scores <= solutions.highest)
         places = places[scores[places] <= solutions.limit(pools[places])]
         solutions.monitor.discard(len(scores) - len(places))
-        paths = np.packbits(remainder.cuts(places, self._grid.shape), axis=1)
+        paths = np.packbits(remainder.chosen(places, self._grid.shape), axis=1)
         return Nodes(paths, scores[places], pools[places].astype(int), np.full(len(places), LEAF))
 
 
