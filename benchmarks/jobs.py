@@ -106,8 +106,8 @@ def simulations(kind: str, name: str, runs: int, rows: int = 0, folder: str = ""
 
 
 def edge(features: int, r: int, spread: float, against_baseline: bool) -> Record:
-    """The paper's design with the defaults: 30 rows in a cell, or fewer to keep to 3 million."""
-    per_cell = int(np.clip(3e6 // (r - 1) ** features, 2, 30))
+    """The paper's design with the defaults: 30 rows in a cell, or fewer on the largest grids."""
+    per_cell = int(np.clip(5e6 // (r - 1) ** features, 10 if features <= 5 else 2, 30))
     study = simulate.planted([r - 1] * features, per_cell, spread=spread, seed=1)
     limits = {"time_limit": EDGE_SECONDS, "partial": True}
     seconds, rps = timed(lambda: rps_jax.fit(study.table, **study.columns, **limits))

@@ -26,7 +26,7 @@ HERE = Path(__file__).parent
 RESULTS = HERE / "results.json"
 EDGE = {  # for so many features, the R to try in turn
     2: (4, 6, 10, 20, 50, 100, 200, 400),
-    3: (4, 6, 10, 20, 30, 50, 70, 100),
+    3: (4, 6, 10, 20, 30, 50, 70, 100, 130),
     4: (4, 6, 10, 15, 20, 30, 40),
     5: (4, 6, 8, 10, 15, 20),
     7: (3, 4, 5, 6, 8),
@@ -168,7 +168,7 @@ def accuracy() -> Rows:
             "kind": "accuracy",
             "name": name,
             "rows": rows,
-            "runs": 400 if "," in name else 200,
+            "runs": 100 if "," in name and rows > 2000 else 200,
         }
         for name in findings.GRF
         for rows in (2000, 20_000)

@@ -38,6 +38,8 @@ class NormalEquations:
     def solve(self, right: np.ndarray) -> np.ndarray:
         """[columns, X] one solution of the normal equations."""
         (rest, links, upper), block = self._factors, slice(*self.absorbed)
+        if not len(rest):
+            return right
         rank, solution = len(upper), np.zeros_like(right)
         if rank:
             reduced = (right[rest] - links.T @ right[block])[:rank]
@@ -118,6 +120,8 @@ class NormalEquations:
         first, end = self.absorbed
         rest = np.flatnonzero(self.scale)
         rest = rest[(rest < first) | (rest >= end)]
+        if not len(rest):  # as for cells without covariates
+            return _Factors(rest, sparse.csr_array((end - first, 0)), np.zeros((0, 0)))
         links = self.gram[first:end][:, rest]
         left = self.gram[rest][:, rest].toarray() - squared(links)
         if not left.diagonal().max(initial=0) > _SPANNED:
