@@ -17,9 +17,9 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def warm(work: Callable[[], Any]) -> float:
-    """The median of up to nine calls, stopping after two seconds."""
+    """The median of three to nine calls: one of them may compile an optimised kernel."""
     times: list[float] = []
-    while not times or (len(times) < 9 and sum(times) < 2):
+    while len(times) < 3 or (len(times) < 9 and sum(times) < 2):
         times.append(timed(work)[0])
     return statistics.median(times)
 

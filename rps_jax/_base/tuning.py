@@ -42,6 +42,7 @@ FACTOR_ROWS = (4, 16, 64)  # the least to which the factors under a cap may all 
 FAMILY_WORK = 2**25  # Σs that could be scored in the time that one shape of table compiles
 MARGINAL_CELLS = 2**12  # one pass over the rows fills a table this large in the cache
 DENSE_LAUNCH = 2**24  # rows summed and Σs scored on a CPU, between readings of the clock
+LOOK_AHEAD = 64  # batches of tables, among which one step seeks those that are still wanted
 BOUNDED_WORK = (2**26, 2**32)  # Σs, which repay a bound with two axes finest, and then with one
 MOST_LATE = 16  # times as long, at most, if all the tables of a launch survive their bounds
 SURVIVING = 1 / 32  # of the tables, as a guess
@@ -71,10 +72,11 @@ HELMERT_BYTES = 40  # of the budget for each of those
 PRESOLVE_GAP = 0.4  # of the incumbent's price: with a nearer bound, the presolve usually finishes
 # Work here is in about nanoseconds. It is counted, not timed, so that all hosts agree.
 PRESOLVE_NODE = 3 * 10**6  # the host's work on a node
+PRESOLVE_SCORE = 30  # and on each partition of a remainder
 PRESOLVE_COMPILING = 3 * 10**8  # to compile the kernel for an axis
 PRESOLVE_TRY = 2 * 10**7  # before a table of boxes takes over
 PRESOLVE_SHARE = 0.5  # and so much more for each of its boxes
-PRESOLVE_PATIENCE = 10**6  # and, with a near bound, for each of the incumbent's pools
+PRESOLVE_PATIENCE = (10**6, 100)  # more with a near bound: for each pool or box, whichever is less
 
 # Segment sums
 SEGMENT_WIDTH = 2**13  # nodes in a step, which keeps the host's arrays in the cache

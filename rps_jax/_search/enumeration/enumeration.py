@@ -107,7 +107,8 @@ class Enumeration:
         place = bisect.bisect(self._firsts, first) - 1
         family, offset = self.plan.dense[place], self._firsts[place]
         known = self._known[offset : offset + family.count]
-        pending = np.arange(first - offset, min(first - offset + 2**16, family.count))
+        ahead = tuning.LOOK_AHEAD * self._batch(family)
+        pending = np.arange(first - offset, min(first - offset + ahead, family.count))
         reach = max(limit, self._lowest + self._margin) if counting or not self.is_costly else limit
         wanted = np.where(self._is_scored[offset + pending], limit, reach)
         some = pending[~(known[pending, 0] > wanted)][: self._batch(family)]

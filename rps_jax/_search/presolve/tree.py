@@ -54,7 +54,6 @@ class PresolveTree(Tree):
         return bool(is_proved and is_ordered and Table.suits(stats, devices))
 
     def roots(self, solutions: Solutions) -> Nodes:
-        self._work = 0
         return self._nodes([self._whole], -math.inf, 1, 0)
 
     def width(self, nodes: Nodes, solutions: Solutions) -> int:
@@ -71,7 +70,8 @@ class PresolveTree(Tree):
         remainder = Remainder(left.table, left.domains)
         most: float = tuning.PRESOLVE_DENSE
         if self._is_promising(left, solutions):
-            self._patience = tuning.PRESOLVE_PATIENCE * solutions.incumbent[1]
+            per_pool, per_box = tuning.PRESOLVE_PATIENCE
+            self._patience = min(per_pool * solutions.incumbent[1], per_box * self._grid.boxes)
         elif self._successor is None and remainder.by_contrasts:  # branching would rule out little
             most = min(tuning.HELMERT_ENTRIES, solutions.monitor.memory / tuning.HELMERT_BYTES)
         if remainder.fits(most):
@@ -139,6 +139,7 @@ class PresolveTree(Tree):
 
     def _leaves(self, remainder: Remainder, solutions: Solutions) -> Nodes:
         scores, pools = remainder.scores()
+        self._work += tuning.PRESOLVE_SCORE * len(scores)
         solutions.note(scores, pools)
         places = np.flatnonzero(scores <= solutions.highest)
         places = places[scores[places] <= solutions.limit(pools[places])]
