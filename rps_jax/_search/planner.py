@@ -118,9 +118,7 @@ class Planner:
 
         if self.forced in (None, "presolve") and PresolveTree.suits(stats, scoring, devices):
             table = table or Table.of(stats, scoring, devices)
-            first = PresolveTree(stats, table, boxes if kernel == "boxes" else None)
-            if first.is_worth_trying:
-                return first
+            return PresolveTree(stats, table, boxes if kernel == "boxes" else None)
         if kernel == "boxes":
             return boxes()
         return SegmentTree(stats, scoring, devices, self._wide, plain=self.forced == "paper")

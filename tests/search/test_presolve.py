@@ -188,6 +188,13 @@ def test_a_near_bound_keeps_the_presolve_from_giving_way_to_a_hopeless_search(mo
     assert len(stats.trace) * tuning.PRESOLVE_NODE > tuning.PRESOLVE_TRY
 
 
+def test_a_costly_first_step_is_taken_if_the_incumbent_has_many_pools(monkeypatch):
+    monkeypatch.setattr(tuning, "UNCOMPILED_LINES", 0)
+    study = simulate.planted([25] * 3, seed=1)
+    table = study.table.sample(frac=0.7, random_state=0)
+    assert rps_jax.fit(table, **study.columns, time_limit=60).stats.kernels == ("presolve",)
+
+
 @pytest.mark.filterwarnings("ignore:The search met")
 def test_a_search_that_stops_at_its_root_has_the_planted_partition(monkeypatch):
     def stop(*_):

@@ -39,11 +39,6 @@ class PresolveTree(Tree):
         self._patience = 0.0  # further work that a clear signal has earned
         self._budget = tuning.PRESOLVE_TRY + tuning.PRESOLVE_SHARE * self._grid.boxes
 
-    @property
-    def is_worth_trying(self) -> bool:
-        """Whether its first step is cheap beside the successor."""
-        return self._successor is None or self._cost(self._whole) <= self._budget
-
     @staticmethod
     def suits(stats: SufficientStats, scoring: Scoring, devices: Devices) -> bool:
         """Whether its rules are proved for this problem, and its tables are affordable."""
@@ -70,8 +65,7 @@ class PresolveTree(Tree):
         remainder = Remainder(left.table, left.domains)
         most: float = tuning.PRESOLVE_DENSE
         if self._is_promising(left, solutions):
-            per_pool, per_box = tuning.PRESOLVE_PATIENCE
-            self._patience = min(per_pool * solutions.incumbent[1], per_box * self._grid.boxes)
+            self._patience = self._worth(solutions)
         elif self._successor is None and remainder.by_contrasts:  # branching would rule out little
             most = min(tuning.HELMERT_ENTRIES, solutions.monitor.memory / tuning.HELMERT_BYTES)
         if remainder.fits(most):
@@ -86,7 +80,11 @@ class PresolveTree(Tree):
         )
 
     def strengthened(self, frontier: Frontier, solutions: Solutions) -> Stronger | None:
-        if self._successor is None or self._work <= self._budget + self._patience:
+        if self._work:
+            is_affordable = self._work <= self._budget + self._patience
+        else:  # the first step shows whether the signal is clear
+            is_affordable = self._cost(self._whole) <= self._budget + self._worth(solutions)
+        if self._successor is None or is_affordable:
             return None
         return Stronger(self._successor(), afresh=True)
 
@@ -99,6 +97,11 @@ class PresolveTree(Tree):
             return self._successor().resumed(state)
         self._work, self._patience = state["presolve"], state["patience"]
         return self
+
+    def _worth(self, solutions: Solutions) -> float:
+        """The work that may be saved: a search of boxes is slow if there are many pools."""
+        per_pool, per_box = tuning.PRESOLVE_PATIENCE
+        return min(per_pool * solutions.incumbent[1], per_box * self._grid.boxes)
 
     def _cost(self, domains: Sequence[Domain]) -> float:
         """About the nanoseconds that one node takes."""
