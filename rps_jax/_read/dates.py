@@ -66,7 +66,7 @@ def of_seconds(seconds: np.ndarray) -> tuple[pd.DatetimeIndex, int]:
     """Since 1970. Also how many lie outside the years 1 to 9999, and are missing for that."""
     inside = (seconds >= _FIRST_SECOND) & (seconds <= _LAST_SECOND)
     microseconds = np.round(1e6 * np.where(inside, seconds, 0)).astype(np.int64)
-    found = np.where(inside, microseconds.view("M8[us]"), np.datetime64("NaT"))
+    found = np.where(inside, microseconds.view("M8[us]"), np.datetime64("NaT", "us"))
     return pd.DatetimeIndex(found), int(np.sum(~inside & ~np.isnan(seconds)))
 
 

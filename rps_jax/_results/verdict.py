@@ -107,9 +107,10 @@ def _cuts(
     """[J] the Σ that gives these pools, which are listed in row-major order."""
     profile = design.profiles[index]
     within = "" if len(design.profiles) == 1 else f" in the profile '{profile.name}'"
-    grid, rows = pools.reshape(profile.lengths), []
+    rows = []
     for m, axis, span in zip(profile.axes, profile.grid.axes, profile.grid.spans):
-        differs = axis.cuts(np.moveaxis(grid, m, -1)).reshape(-1, axis.bits).T
+        lines = pools.reshape(profile.lengths[:m].prod(), axis.levels, -1).swapaxes(1, 2)
+        differs = axis.cuts(lines).reshape(-1, axis.bits).T
         for bit in np.flatnonzero(differs.any(1) & ~differs.all(1)) + span.start:
             feature, low, high = design.boundary(profile, bit)
             raise _Impermissible(

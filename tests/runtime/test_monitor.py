@@ -79,7 +79,7 @@ def test_the_kernel_follows_size_and_memory():
     )
     kernels = [rps.stats.kernels for rps in (roomy, cramped, tiny)]
     assert kernels == [("dense",), ("presolve",), ("presolve",)]
-    weak = simulate.planted([5] * 5, 0.3)
+    weak = simulate.planted([5] * 5, spread=0.3)
     assert "boxes" in rps_jax.fit(weak.table, **weak.columns, memory=3e-2).stats.kernels
     assert 0 < cramped.stats.pruned < cramped.stats.visited < 2**20
     studies.same_sets(roomy, cramped, study.truth)

@@ -166,7 +166,7 @@ def test_a_large_clear_grid_takes_a_few_steps():
     study = simulate.planted([30, 30, 30], per_cell=20, seed=1)
     rps = rps_jax.fit(study.table, **study.columns)
     assert rps.stats.kernels == ("presolve",)
-    assert rps.stats.visited < 100
+    assert len(rps.stats.trace) < 100
     assert rps.map.n_pools == study.truth["pool"].nunique()
 
 

@@ -59,8 +59,9 @@ class PresolveTree(Tree):
         assert isinstance(nodes, Restricted)
         domains = self._domains(nodes.allowed[0])
         self._work += self._cost([domain.trimmed()[0] for domain in domains])
-        if (left := reduced(self._table, domains, solutions)) is None:
-            solutions.monitor.discard(1)
+        left = reduced(self._table, domains, solutions)
+        solutions.monitor.discard(_intervals(domains) - _intervals(left.domains if left else ()))
+        if left is None:
             return nodes[:0]
         remainder = Remainder(left.table, left.domains)
         most: float = tuning.PRESOLVE_DENSE
@@ -149,6 +150,10 @@ class PresolveTree(Tree):
         solutions.monitor.discard(len(scores) - len(places))
         paths = np.packbits(remainder.chosen(places, self._grid.shape), axis=1)
         return Nodes(paths, scores[places], pools[places].astype(int), np.full(len(places), LEAF))
+
+
+def _intervals(domains: Sequence[Domain]) -> int:
+    return sum(int(domain.allowed.sum()) for domain in domains)
 
 
 def _branch(left: Reduced) -> tuple[int, int]:
