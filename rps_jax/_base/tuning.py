@@ -44,6 +44,7 @@ MARGINAL_CELLS = 2**12  # one pass over the rows fills a table this large in the
 DENSE_LAUNCH = 2**24  # rows summed and Σs scored on a CPU, between readings of the clock
 LOOK_AHEAD = 64  # batches of tables, among which one step seeks those that are still wanted
 BOUNDED_WORK = (2**26, 2**32)  # Σs, which repay a bound with two axes finest, and then with one
+BOUNDED_BATCHES = 8  # bounded in one launch on a CPU, so that the host's part of a step is small
 MOST_LATE = 16  # times as long, at most, if all the tables of a launch survive their bounds
 SURVIVING = 1 / 32  # of the tables, as a guess
 EAGER_CENSUS = 2**29  # rows summed and Σs scored: so few give the coverage along with the set

@@ -123,6 +123,18 @@ def test_bounded_subsets_and_a_coverage_that_waits(model, data):
         agrees(capped, data.draw(thresholds), batch_limit=1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_survivors_that_overflow_a_batch_are_scored_later(seed, monkeypatch):
+    monkeypatch.setattr(tuning, "BOUNDED_WORK", (0, 0))
+    monkeypatch.setattr(tuning, "MARGINAL_CELLS", 2**3)
+    monkeypatch.setattr(tuning, "DENSE_LAUNCH", 1)  # one table is scored at a time
+    frame = table((2,) * 8, 300, seed)
+    # A parity gives no feature any promise, so its tables come in a cluster among hopeless ones.
+    noise = np.random.default_rng(seed).normal(size=len(frame))
+    frame["y"] = 3 * (frame.iloc[:, 5:7].sum(axis=1) % 2) + frame.iloc[:, 0] / 2 + noise
+    agrees(Study(frame, (2,) * 8, max_features=3), {"top": 8})
+
+
 def test_a_cap_is_never_called_harmless():
     frame = table((2,) * 6, 2000, 0)
     frame["y"] = frame.iloc[:, :4].sum(axis=1) % 2 + np.random.default_rng(0).normal(size=2000)

@@ -54,6 +54,7 @@ class Enumeration:
         # What is known of each table: a `Census`, or only a lower bound and no mass, or NaN.
         self._known = np.array([ready.census]) if ready else np.full((len(self), 3), np.nan)
         self._is_scored, self._lowest = np.full(len(self), bool(ready)), math.inf
+        self._pace = 1  # batches that the next step bounds: more, while few of them survive
         self._margin = (tuning.NEGLIGIBLE + math.log(stats.sigmas)) / scoring.eta
         # Unless that is cheap, tables that only add to the coverage wait until it is asked for.
         self.is_costly = bool(stats.cap) and self.plan.work(stats) > speed * tuning.EAGER_CENSUS
@@ -107,11 +108,13 @@ class Enumeration:
         place = bisect.bisect(self._firsts, first) - 1
         family, offset = self.plan.dense[place], self._firsts[place]
         known = self._known[offset : offset + family.count]
-        ahead = tuning.LOOK_AHEAD * self._batch(family)
+        size = self._batch(family)
+        ahead = tuning.LOOK_AHEAD * size
         pending = np.arange(first - offset, min(first - offset + ahead, family.count))
         reach = max(limit, self._lowest + self._margin) if counting or not self.is_costly else limit
         wanted = np.where(self._is_scored[offset + pending], limit, reach)
-        some = pending[~(known[pending, 0] > wanted)][: self._batch(family)]
+        most = min(self._pace * size, self._bounded[family])
+        some = pending[~(known[pending, 0] > wanted)][:most]
         following = offset + 1 + int((some if len(some) else pending)[-1])
         if not len(some):
             return following, []
@@ -119,12 +122,15 @@ class Enumeration:
         for leading in family.leading:
             if (near := (bounds <= reach) & np.isfinite(bounds + reach)).any():
                 bounds[near] = self._bounds(family, some, sums, np.flatnonzero(near), leading)
-        hopeful = bounds <= reach
+        hopeful = np.flatnonzero(bounds <= reach)
+        self._pace = 1 if 2 * len(hopeful) > size else min(2 * self._pace, tuning.BOUNDED_BATCHES)
         fresh = np.isnan(known[some, 0])
         known[some[fresh], 0], known[some[fresh], 1:] = bounds[fresh], (np.inf, -np.inf)
-        if not hopeful.any():
+        if not len(hopeful):
             return following, []
-        scores, censuses = self._score(family, some, sums, np.flatnonzero(hopeful))
+        if len(hopeful) > size:  # the rest wait for the next step, whose limit may rule them out
+            following, hopeful = offset + int(some[hopeful[size]]), hopeful[:size]
+        scores, censuses = self._score(family, some, sums, hopeful)
         some = some[hopeful]
         known[some], self._is_scored[offset + some] = np.asarray(censuses)[: len(some)], True
         lowest = check_losses(known[some, 0])
@@ -133,7 +139,21 @@ class Enumeration:
         rows = np.asarray(scores) if len(order) else ()
         return following, [Scored(family, int(some[at]), rows[at]) for at in order]
 
+    @functools.cached_property
+    def _bounded(self) -> dict[Family, int]:
+        """The most tables to bound at once. Their sums are far smaller than their scores."""
+
+        def most(family: Family) -> int:
+            size, each = self._batch(family), family.size.levels * self.stats.totals[:1].nbytes
+            if self.devices.wide or not family.leading:
+                return size
+            fitting = self.devices.batch(family.count, each, chunks=2)
+            return max(size, min(fitting, tuning.BOUNDED_BATCHES * size))
+
+        return {family: most(family) for family in self.plan.dense}
+
     def _batch(self, family: Family) -> int:
+        """How many tables to score at once."""
         devices, (rows, statistics) = self.devices, self.stats.totals.shape
         if self.stats.cap is None:
             return len(devices.devices)
@@ -153,9 +173,7 @@ class Enumeration:
         if stats.cap is None:
             return family.filled(stats)[None], unbounded
         # One size for all the families, which then share this kernel.
-        size, cells = np.max(
-            [(self._batch(each), each.size.levels) for each in self.plan.dense], axis=0
-        ).tolist()
+        size, cells = max(self._bounded.values()), max(f.size.levels for f in self.plan.dense)
         numbers = np.array([k.first for k in family.kinds], np.int32)
         sums, losses = self.devices.launch(
             dense.marginals,
@@ -194,7 +212,7 @@ class Enumeration:
         )
         bounds = self.devices.launch(
             dense.bounds,
-            [pad(column, self._batch(family)) for column in batch],
+            [pad(column, self._bounded[family]) for column in batch],
             sums,
             self._factors(family)[:first],
             per_loss,
