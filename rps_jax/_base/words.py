@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 
 def figure(value: float) -> str:
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    return f"{value:,.0f}" if 999.95 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def percent(share: float) -> str:

@@ -63,6 +63,13 @@ def test_tables_of_pools_print_the_answer_among_many_features(rps):
     assert "x19" not in str(rps.confirm().pools)
 
 
+def test_printed_thousands_are_all_grouped():
+    frame = pd.DataFrame({"x": [0, 1, 2] * 20})
+    frame["y"] = frame.x.map({0: 5514, 1: 9999.7, 2: 18610}) + np.tile([-1, 1], 30)
+    printed = str(rps_jax.fit(frame, "y", ["x"]).map.pools)
+    assert [each in printed for each in ("5,514", "10,000", "18,610", "e+")] == [1, 1, 1, 0]
+
+
 @pytest.mark.parametrize("effect", [False, True])
 def test_subgroups_are_statsmodels(effect):
     data = TRIAL.table.assign(y=lambda t: t.y - 0.33 * t.x0).head(2000)
