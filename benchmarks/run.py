@@ -148,7 +148,7 @@ def reference(folder: str) -> Rows:
         name: {"kind": "reference", "name": name, "runs": 200, "folder": folder}
         for name in scales.REFERENCE
     }
-    for name, found in simulations(designs):
+    for name, found in list(simulations(designs)):  # all must end before anything is timed
         theirs = dict(zip(("their null", "their step"), scales.REFERENCE[name][-1]))
         yield name, found | theirs | measure("measures.times", name=name)
 
