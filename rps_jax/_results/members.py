@@ -92,16 +92,20 @@ class Members:
         """Whether some member's estimates depend on a feature, within a profile."""
         return bool(self.problem.likelihood.basis or self.cut_features[m] >= 0)
 
-    @functools.cached_property
+    @property
     def marginal(self) -> tuple["Members", list[int]]:
         """On sums over the features that none of them cuts, which read faster; and the others."""
-        problem, everything = self.problem, list(range(len(self.problem.design.shape)))
+        return self._fewer or (self, list(range(len(self.problem.design.shape))))
+
+    @functools.cached_property
+    def _fewer(self) -> tuple["Members", list[int]] | None:
+        problem = self.problem
         if (
             len(problem.design.cells) <= _FEW_CELLS
             or problem.likelihood.basis
             or problem.likelihood.name == "unequal_variance"
         ):
-            return self, everything
+            return None
         cut = {
             m
             for candidates in self.candidates.values()
@@ -110,8 +114,8 @@ class Members:
             ).profiles()
             for m in profile.axes[profile.grid.bit_axis[cuts[0]]].tolist()
         }
-        if len(cut) == len(everything):
-            return self, everything
+        if len(cut) == len(problem.design.shape):
+            return None
         return self.on(problem.marginal(sorted(cut))), sorted(cut)
 
     def thinned(self, most: int) -> "Members":

@@ -42,6 +42,8 @@ class Stopped(Exception):
 
 
 class Attempt:
+    """One run of a `Solver`, which gives a partial set if it is stopped."""
+
     def __init__(self, objective: Objective, planner: Planner, max_size: int) -> None:
         self._blocks, self._objective, self._planner = planner.blocks, objective, planner
         self._monitor, self._max_size = planner.devices.monitor, max_size
@@ -67,6 +69,9 @@ class Attempt:
             raise Stopped(cause, solution) from None
         finally:
             monitor.close()
+            # These all point back here, and would keep the tables until Python next collects.
+            monitor.describe = str
+            del self._solver, self._pending
 
     def _between_steps(self) -> None:
         if self._pending and self._monitor.has_passed(self._pending[0][0]):

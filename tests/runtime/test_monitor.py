@@ -1,5 +1,6 @@
 """Limits, progress, compilation and the caller's process."""
 
+import gc
 import itertools
 import logging
 import subprocess
@@ -84,6 +85,33 @@ def test_the_kernel_follows_size_and_memory():
     assert 0 < cramped.stats.pruned < cramped.stats.visited < 2**20
     studies.same_sets(roomy, cramped, study.truth)
     studies.same_sets(roomy, tiny, study.truth)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"kernel": "boxes"},
+        {"kernel": "boxes", "time_limit": 1e-9, "partial": True},
+        {"max_features": 1},
+        {"penalty": "cv"},
+        {"controls": ["x0"], "pool_across": ["x0"]},
+    ],
+    ids=str,
+)
+def test_a_search_frees_its_tables_without_the_cycle_collector(settings):
+    def held():
+        return sum(str(type(each).__module__).startswith("rps_jax.") for each in gc.get_objects())
+
+    fit(**settings)  # fills the caches
+    gc.collect()
+    gc.disable()
+    try:
+        before = held()
+        fit(**settings)
+        assert held() <= before
+    finally:
+        gc.enable()
 
 
 def test_only_progress_is_printed_and_only_when_asked(capsys):
